@@ -1,11 +1,14 @@
-"""Store a fitted chain for every public step: python run.py fixture
+"""Store this release's objects for later releases to load: python run.py fixture
 
-Run it once per release. Never rewrite an older file.
+``<version>.pickle.xz`` has a fitted chain for every public step. ``<version>-more.pickle.xz`` has
+the options, frames, designs, plans and unfitted steps of ``variants.py``, and refers to the Parquet
+files beside it. Run this once per release. A fixture that exists is never written again.
 """
 
 import lzma
 import pickle
 import warnings
+from contextlib import chdir
 from pathlib import Path
 
 from sklearn.pipeline import make_pipeline
@@ -14,6 +17,7 @@ from sklearn.preprocessing import StandardScaler
 import sklearn_sae as sae
 from tests.catalogue import STEPS
 from tests.contract.cases import RESULTS, Case
+from tests.stored.variants import records
 
 OPTIONS = {"n_resamples": 20, "random_state": 0}
 
@@ -39,8 +43,19 @@ def fitted_chains():
     }
 
 
+def write(path, build):
+    if path.exists():
+        print(f"Kept {path.name}")
+        return
+    stored = pickle.dumps(build(), protocol=5)
+    with lzma.open(path, "xb") as file:
+        file.write(stored)
+    print(f"Wrote {path.name}")
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", sae.SmallAreaWarning)
-    stored = pickle.dumps(fitted_chains(), protocol=5)
-    with lzma.open(Path(__file__).with_name(f"{sae.__version__}.pickle.xz"), "xb") as file:
-        file.write(stored)
+    folder = Path(__file__).resolve().parent
+    write(folder / f"{sae.__version__}.pickle.xz", fitted_chains)
+    with chdir(folder):
+        write(folder / f"{sae.__version__}-more.pickle.xz", records)
