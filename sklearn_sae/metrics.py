@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ._kernels.jit import FloatArray
+from ._arrays import FloatArray
 
 __all__ = [
     "absolute_ratio_bias",

@@ -11,10 +11,10 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from .base import Adjustment, Predictor, Step
-from .data.encoding import Encoder, as_dense_table, commutes_with_means
-from .data.reading import read_sample
-from .data.sample import Sample
-from .data.tables import column_names
+from .carriers.reading import read_sample
+from .carriers.sample import Sample
+from .inputs.encoding import Encoder, as_dense_table, commutes_with_means
+from .inputs.tables import column_names
 
 # Any model can use these; a design gives at least its weights.
 _SHARED = ("groups", "sample_weight", "design")

@@ -24,7 +24,7 @@ from sklearn_sae import (
     make_pipeline,
     sampling,
 )
-from sklearn_sae.data import partitions
+from sklearn_sae.frames import partitions
 from sklearn_sae.model_selection import compare, simulate
 
 OPTIONS = {"n_resamples": 20, "random_state": 0}

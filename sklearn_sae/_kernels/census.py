@@ -3,7 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from .jit import FloatArray, IntArray, kernel, vector_kernel
+from .._arrays import FloatArray, IntArray
+from .jit import kernel, vector_kernel
 
 _CHUNK = 1024
 

@@ -6,7 +6,8 @@ w_d = 1 / (A + psi_d), G = X'WX and r the weighted least squares residuals, a st
 
 import numpy as np
 
-from .jit import FloatArray, kernel, vector_kernel
+from .._arrays import FloatArray
+from .jit import kernel, vector_kernel
 from .linalg import cholesky, cholesky_inverse, cholesky_logdet, cholesky_solve
 from .roots import is_tight, narrow, next_point
 

@@ -6,7 +6,8 @@ three units of weight 1 do.
 
 import numpy as np
 
-from .jit import FloatArray, kernel
+from .._arrays import FloatArray
+from .jit import kernel
 
 
 @kernel

@@ -1,15 +1,9 @@
-"""The decorator and array types that every kernel uses."""
+"""The decorators that compile a kernel."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
-import numpy as np
-from numpy.typing import NDArray
-
-FloatArray = NDArray[np.float64]
-IntArray = NDArray[np.int64]
-BoolArray = NDArray[np.bool_]
 
 F = TypeVar("F", bound=Callable[..., Any])
 

@@ -5,7 +5,8 @@ Plain loops: at this size they beat a LAPACK call, and they compile several time
 
 import numpy as np
 
-from .jit import FloatArray, kernel
+from .._arrays import FloatArray
+from .jit import kernel
 
 
 @kernel

@@ -6,7 +6,8 @@ domain ``d`` are ``starts[d]:starts[d + 1]``.
 
 import numpy as np
 
-from .jit import FloatArray, IntArray, kernel, vector_kernel
+from .._arrays import FloatArray, IntArray
+from .jit import kernel, vector_kernel
 
 # exp of this, squared, still fits a float.
 _MAX_LOGIT = 300.0

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from .jit import FloatArray, IntArray, kernel, vector_kernel
+from .._arrays import FloatArray, IntArray
+from .jit import kernel, vector_kernel
 
 NO_WEIGHTS = np.empty(0)
 _BLOCK = 256

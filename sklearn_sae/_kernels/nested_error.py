@@ -14,7 +14,8 @@ Q is a sum of squares, so it loses no digits however well the model fits.
 
 import numpy as np
 
-from .jit import BoolArray, FloatArray, vector_kernel
+from .._arrays import BoolArray, FloatArray
+from .jit import vector_kernel
 from .linalg import cholesky, cholesky_inverse, cholesky_logdet
 from .roots import is_tight, narrow, next_point
 

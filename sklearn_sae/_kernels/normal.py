@@ -9,7 +9,8 @@ import math
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from .jit import FloatArray, vector_kernel
+from .._arrays import FloatArray
+from .jit import vector_kernel
 
 _REACH = 8.5
 _NODES = chebyshev.chebpts1(24)

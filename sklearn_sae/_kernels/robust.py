@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from .jit import FloatArray, IntArray, kernel
+from .._arrays import FloatArray, IntArray
+from .jit import kernel
 from .roots import narrow, next_point
 
 

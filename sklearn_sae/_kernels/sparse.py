@@ -3,7 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from .jit import FloatArray, vector_kernel
+from .._arrays import FloatArray
+from .jit import vector_kernel
 
 
 @vector_kernel

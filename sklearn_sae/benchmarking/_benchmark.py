@@ -9,17 +9,17 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from .._kernels.jit import BoolArray, FloatArray
+from .._arrays import BoolArray, FloatArray
 from ..base import Adjustment
-from ..data.estimates import Estimates
-from ..data.labels import factorize, match
-from ..data.messages import listing, name_domains, plural
-from ..data.parameters import check_flag
-from ..data.regions import Regions
-from ..data.rows import Rows
-from ..data.sample import Sample
-from ..data.tables import read_numbers
+from ..carriers.estimates import Estimates
+from ..carriers.rows import Rows
+from ..carriers.sample import Sample
 from ..exceptions import warn
+from ..frames.regions import Regions
+from ..inputs.labels import factorize, match
+from ..inputs.messages import listing, name_domains, plural
+from ..inputs.parameters import check_flag
+from ..inputs.tables import read_numbers
 
 PARAMETERS = """Parameters
     ----------
@@ -86,14 +86,14 @@ class Benchmark(Adjustment):
 
     def _accept(self, sample: Sample) -> Sample:
         sample, name = super()._accept(sample), type(self).__name__
-        if sample.model._outputs() is not None or not sample.model._is_additive():
+        if sample.fitted_model._outputs() is not None or not sample.fitted_model._is_additive():
             raise ValueError(
                 f"{name} needs one quantity whose domain totals add up, such as a mean or a head "
                 "count. A quantile, an inequality index or several indicators have no such total."
             )
         if self.exact_target and sample.scale is not None:
             raise ValueError("exact_target=True is for y's own scale: put it after BackTransform.")
-        left_out = getattr(sample.model, "_n_left_out", 0)
+        left_out = sample.fitted_model._n_left_out
         if left_out and self.target is None:
             warn(
                 f"The default target of {name} omits {plural(left_out, 'direct estimate')} that "
@@ -184,7 +184,7 @@ class Benchmark(Adjustment):
             )
         drawn = means if estimates.survey_means is None else rows.take(estimates.survey_means)
         totals = regions.sum(weights * drawn)
-        weight_errors = getattr(estimates.model, "_weight_errors", None)
+        weight_errors = estimates.weight_errors
         if weight_errors is not None:  # linearised, since a drawn sum of weights can near zero
             centres = regions.spread(regions.sum(weights * means) / region_weights)
             totals += regions.sum(rows.take(weight_errors) * (means - centres))

@@ -2,12 +2,14 @@
 
 import numpy as np
 
-from .._kernels.jit import FloatArray
-from ..data.protocol import MixedEquations
-from ..data.regions import Regions
-from ..data.rows import Rows
-from ..data.sample import Sample
+from .._arrays import FloatArray
+from ..base.capabilities import HasMixedEquations, require
+from ..base.descriptions import MixedEquations
+from ..carriers.estimates import Estimates
+from ..carriers.rows import Rows
+from ..carriers.sample import Sample
 from ..exceptions import warn
+from ..frames.regions import Regions
 from ._benchmark import Benchmark
 from ._sharing import divide
 
@@ -19,12 +21,18 @@ _CANCELLING = 2.0
 
 def require_mixed_equations(sample: Sample, name: str) -> None:
     """Refuse a model that has no mixed-model equations."""
-    if not hasattr(sample.model, "_mixed_equations"):
-        raise ValueError(
-            f"{name} works on a model's mixed-model equations, which "
-            f"{type(sample.model).__name__} does not have. Use EBLUP, or RatioBenchmark or "
-            "VarianceWeightedBenchmark, which follow any model."
-        )
+    require(
+        sample.fitted_model,
+        HasMixedEquations,
+        f"{name} works on a model's mixed-model equations, which "
+        f"{type(sample.model).__name__} does not have. Use EBLUP, or RatioBenchmark or "
+        "VarianceWeightedBenchmark, which follow any model.",
+    )
+
+
+def equations_of(estimates: Estimates) -> MixedEquations:
+    """The mixed-model equations behind some estimates."""
+    return require(estimates.model, HasMixedEquations)._mixed_equations(estimates.rows)
 
 
 class ModelScaleBenchmark(Benchmark):
@@ -33,7 +41,7 @@ class ModelScaleBenchmark(Benchmark):
     def _accept(self, sample: Sample) -> Sample:
         sample, name = super()._accept(sample), type(self).__name__
         require_mixed_equations(sample, name)
-        if sample.scale != sample.model._sample.scale:
+        if sample.scale != sample.fitted_model._sample.scale:
             raise ValueError(
                 f"{name} works on the model's own scale: put it before BackTransform. After it, "
                 "use RatioBenchmark or MLCBenchmark."

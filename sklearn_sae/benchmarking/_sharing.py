@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._kernels.jit import FloatArray
-from ..data.estimates import Estimates
-from ..data.regions import Regions
+from .._arrays import FloatArray
+from ..carriers.estimates import Estimates
+from ..frames.regions import Regions
 
 
 def divide(a: FloatArray, b: FloatArray) -> FloatArray:

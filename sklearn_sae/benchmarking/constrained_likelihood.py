@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from .._kernels.jit import FloatArray
-from ..data.estimates import Estimates
-from ..data.regions import Regions
-from ..data.sample import Sample
+from .._arrays import FloatArray
+from ..carriers.estimates import Estimates
+from ..carriers.sample import Sample
+from ..frames.regions import Regions
 from ._benchmark import Benchmark
-from ._equations import LeastChange, require_mixed_equations
+from ._equations import LeastChange, equations_of, require_mixed_equations
 from ._sharing import divide
 
 _MAX_STEPS = 500
@@ -41,7 +41,7 @@ class MLCBenchmark(Benchmark):
     def _accept(self, sample: Sample) -> Sample:
         sample = super()._accept(sample)
         require_mixed_equations(sample, type(self).__name__)
-        scale = sample.model._sample.scale
+        scale = sample.fitted_model._sample.scale
         if scale is None or scale.power != 0 or sample.scale is not None:
             raise ValueError(
                 "MLCBenchmark follows LogTransform, the model and BackTransform. Without a "
@@ -53,7 +53,7 @@ class MLCBenchmark(Benchmark):
         rows, movable, slope = estimates.rows, estimates.movable, estimates.slope
         assert movable is not None
         assert slope is not None
-        least_change = LeastChange(estimates.model._mixed_equations(rows), rows, regions)
+        least_change = LeastChange(equations_of(estimates), rows, regions)
         # A change c of a row's log-scale total multiplies its amount by exp(rate c).
         amounts = movable * rows.size
         rates, change = divide(slope, amounts), np.zeros(len(rows))

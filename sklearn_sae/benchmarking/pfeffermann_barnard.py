@@ -1,9 +1,9 @@
 """The benchmark of Pfeffermann and Barnard (1991)."""
 
-from .._kernels.jit import FloatArray
-from ..data.estimates import Estimates
-from ..data.regions import Regions
-from ._equations import LeastChange, ModelScaleBenchmark
+from .._arrays import FloatArray
+from ..carriers.estimates import Estimates
+from ..frames.regions import Regions
+from ._equations import LeastChange, ModelScaleBenchmark, equations_of
 
 
 class PfeffermannBarnardBenchmark(ModelScaleBenchmark):
@@ -27,7 +27,7 @@ class PfeffermannBarnardBenchmark(ModelScaleBenchmark):
 
     def _benchmark(self, estimates: Estimates, regions: Regions, gaps: FloatArray) -> FloatArray:
         rows = estimates.rows
-        least_change = LeastChange(estimates.model._mixed_equations(rows), rows, regions)
+        least_change = LeastChange(equations_of(estimates), rows, regions)
         change = least_change(gaps)
         least_change.warn_if_cancelling(change, type(self).__name__)
         return estimates.values + change / rows.size

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .._kernels.jit import FloatArray
-from ..data.estimates import Estimates
-from ..data.regions import Regions
-from ._equations import ModelScaleBenchmark, coefficient_effects
+from .._arrays import FloatArray
+from ..carriers.estimates import Estimates
+from ..frames.regions import Regions
+from ._equations import ModelScaleBenchmark, coefficient_effects, equations_of
 from ._sharing import divide
 
 # With equal sampling fractions the new column repeats the intercept. The estimates are unique
@@ -34,7 +34,7 @@ class PSWBenchmark(ModelScaleBenchmark):
 
     def _benchmark(self, estimates: Estimates, regions: Regions, gaps: FloatArray) -> FloatArray:
         rows = estimates.rows
-        equations = estimates.model._mixed_equations(rows)
+        equations = equations_of(estimates)
         # The system is solved for the change from the EBLUP, with the new columns eliminated.
         exposure = rows.unobserved * (1 - equations.shrinkage) * (equations.weight > 0)
         by_column = exposure * divide(rows.unobserved, equations.weight)
@@ -62,5 +62,5 @@ class PSWBenchmark(ModelScaleBenchmark):
         return estimates.values + moved / rows.size
 
 
-def _transposed(matrices: FloatArray) -> FloatArray:
+def _transposed(matrices: np.ndarray) -> FloatArray:
     return np.swapaxes(matrices, -1, -2)

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from .._kernels.jit import FloatArray
-from ..data.estimates import Estimates
-from ..data.regions import Regions
-from ..data.sample import Sample
+from .._arrays import FloatArray
+from ..carriers.estimates import Estimates
+from ..carriers.sample import Sample
 from ..exceptions import warn
+from ..frames.regions import Regions
 from ._benchmark import Benchmark
 from ._sharing import share_gaps
 

@@ -1,8 +1,8 @@
 """The additive benchmark with variance weights."""
 
-from .._kernels.jit import FloatArray
-from ..data.estimates import Estimates
-from ..data.regions import Regions
+from .._arrays import FloatArray
+from ..carriers.estimates import Estimates
+from ..frames.regions import Regions
 from ._benchmark import Benchmark
 from ._sharing import share_gaps
 

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import Bunch
 
-from .._kernels.jit import FloatArray, IntArray
-from ..data.frame import DomainFrame
+from .._arrays import FloatArray, IntArray
+from ..frames.frame import DomainFrame
 from ..parallel import seed_sequence
 
 

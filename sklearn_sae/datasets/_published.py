@@ -5,7 +5,7 @@ from importlib import resources
 import pandas as pd
 from sklearn.utils import Bunch
 
-from ..data.frame import DomainFrame
+from ..frames.frame import DomainFrame
 
 
 def _read(name: str) -> pd.DataFrame:

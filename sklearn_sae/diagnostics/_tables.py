@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data.labels import match
-from ..data.messages import listing, name_domains
+from ..inputs.labels import match
+from ..inputs.messages import listing, name_domains
 
 
 def read_estimates(table: Any, name: str, columns: list[Any]) -> pd.DataFrame:

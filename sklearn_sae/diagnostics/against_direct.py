@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .._kernels.jit import FloatArray
+from .._arrays import FloatArray
 from ._tables import pair
 
 

@@ -7,6 +7,8 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from ..base import Model
+from ..base.capabilities import HasOwnResiduals, offered
+from ..models.area_level.empirical_bayes import EmpiricalBayes
 from ..pipeline import _leaves
 
 # Shapiro-Wilk p-values are calibrated up to here.
@@ -27,7 +29,7 @@ def _mixed_model(estimator: Any) -> Any:
         raise TypeError("The model must be from sklearn_sae, or a pipeline that has one.")
     model = models[-1]
     check_is_fitted(model)
-    if hasattr(model, "fit_area_model"):
+    if isinstance(model, EmpiricalBayes):
         raise ValueError("EmpiricalBayes is fitted per frame: pass its fit_area_model(frame).")
     if np.shape(getattr(model, "shrinkage_", 0)) != (len(model.domains_),):
         raise ValueError(
@@ -100,11 +102,10 @@ def residuals(model: Any) -> Residuals:
     )
     if error_variance is None or not hasattr(model, "sigma2_u_"):
         raise ValueError(f"{type(model).__name__} has no normal errors to check.")
-    y = model._link.forward(sample.y) if hasattr(model, "_link") else sample.y
-    if hasattr(model, "_held_out_residuals"):
-        raw = model._held_out_residuals()
+    if own := offered(model, HasOwnResiduals):
+        y, raw = own._fixed_residuals()
     else:
-        raw = y - (model.intercept_ + sample.X @ model.coef_)
+        y, raw = sample.y, sample.y - (model.intercept_ + sample.X @ model.coef_)
     means, variance = sample.sums(raw) / n, model.sigma2_u_ + error_variance / n
     if not np.all((error_variance if model._unit_level else variance) > 0):
         raise ValueError("The model's variance is estimated at zero, so residuals have no scale.")

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._kernels.jit import FloatArray
-from ..data.frame import DomainFrame
-from ..data.labels import factorize, match
-from ..data.messages import name_domains
-from ..data.sample import Sample
+from .._arrays import FloatArray
+from ..carriers.sample import Sample
 from ..exceptions import collect_warnings, warn
+from ..frames.frame import DomainFrame
+from ..inputs.labels import factorize, match
+from ..inputs.messages import name_domains
 from ..model_selection._candidates import FAILURES, as_chain, fit_clone
 from ..model_selection._criterion import training_sample
 from ..model_selection._survey import Survey

@@ -9,10 +9,10 @@ from sklearn.base import clone, is_regressor
 from sklearn.pipeline import Pipeline
 
 from ..base import Model, Predictor, Step
-from ..data.sample import Sample
+from ..carriers.sample import Sample
 from ..exceptions import warn
-from ..models._learner import LearnerModel
-from ..models.direct import Direct
+from ..models.design_based.direct import Direct
+from ..models.unit_level._learner import LearnerModel
 from ..pipeline import SurveyPipeline, _leaves, make_pipeline
 
 FAILURES = (ValueError, ArithmeticError)
@@ -52,7 +52,7 @@ def fit_clone(model: Any, sample: Sample) -> Any:
     model = clone(model)
     first, *later = _leaves(model)
     if _needs_direct_estimates(first) and "sampling_variance" not in sample.extras:
-        from ..models.empirical_bayes import EmpiricalBayes
+        from ..models.area_level.empirical_bayes import EmpiricalBayes
 
         model = make_pipeline(Direct(), EmpiricalBayes(first), *later)
     return model.fit(sample, sample.y)

@@ -17,14 +17,14 @@ from sklearn.linear_model import LinearRegression, RidgeCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import SplineTransformer, StandardScaler
 
-from .._kernels.jit import BoolArray, FloatArray, IntArray
-from ..data.frame import DomainFrame
-from ..data.labels import match
-from ..data.messages import name_domains
-from ..data.reading import with_features
-from ..data.sample import Sample
+from .._arrays import BoolArray, FloatArray, IntArray
+from ..carriers.reading import with_features
+from ..carriers.sample import Sample
 from ..exceptions import collect_warnings
-from ..models._learner import LearnerModel
+from ..frames.frame import DomainFrame
+from ..inputs.labels import match
+from ..inputs.messages import name_domains
+from ..models.unit_level._learner import LearnerModel
 
 Split = tuple[IntArray, IntArray]
 

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import Bunch
 
-from .._kernels.jit import FloatArray
-from ..data.frame import DomainFrame
-from ..data.labels import match, named_columns, read_labels
-from ..data.messages import listing, name_domains
-from ..data.reading import read_sample
-from ..data.sample import Sample
-from ..data.tables import as_table, read_numbers
+from .._arrays import FloatArray
+from ..carriers.reading import read_sample
+from ..carriers.sample import Sample
+from ..frames.frame import DomainFrame
+from ..inputs.labels import match, named_columns, read_labels
+from ..inputs.messages import listing, name_domains
+from ..inputs.tables import as_table, read_numbers
 
 _FIT_ARGUMENTS = ("groups", "sample_weight", "design", "sampling_variance", "time")
 

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from sklearn.model_selection import check_cv
 
-from .._kernels.jit import FloatArray
-from ..data.estimates import Estimates
-from ..data.frame import DomainFrame
-from ..data.reading import read_sample
-from ..data.sample import Sample
-from ..data.tables import as_table, read_numbers
+from .._arrays import FloatArray
+from ..carriers.estimates import Estimates
+from ..carriers.reading import read_sample
+from ..carriers.sample import Sample
+from ..frames.frame import DomainFrame
+from ..inputs.tables import as_table, read_numbers
 from ..parallel import seed_sequence
 from ._criterion import Criterion, HeldOut, Split
 from .splitter import WithinDomainKFold, content_order, deal, read_clusters

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from .._kernels.jit import FloatArray
+from .._arrays import FloatArray
 from ..exceptions import collect_warnings
 from ..parallel import run_tasks, seed_sequence
 from ..pipeline import _leaves

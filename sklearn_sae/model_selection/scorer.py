@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._kernels.jit import IntArray
-from ..data.tables import as_column, as_table
+from .._arrays import IntArray
+from ..inputs.tables import as_column, as_table
 from ._survey import Survey, has_indicator
 
 

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from .. import metrics
-from .._kernels.jit import FloatArray
-from ..data.limits import require_memory
-from ..data.messages import listing
+from .._arrays import FloatArray
 from ..exceptions import collect_warnings, warn
+from ..inputs.limits import require_memory
+from ..inputs.messages import listing
 from ..parallel import run_tasks, seed_sequence
 from ..pipeline import _leaves
 from ..uncertainty.table import estimate

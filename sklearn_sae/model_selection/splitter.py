@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from sklearn.model_selection import BaseCrossValidator
 
-from .._kernels.jit import IntArray
-from ..data.labels import named_columns, read_labels
-from ..data.parameters import check_flag
-from ..data.tables import Table, as_column, as_table
+from .._arrays import IntArray
+from ..inputs.labels import named_columns, read_labels
+from ..inputs.parameters import check_flag
+from ..inputs.tables import Table, as_column, as_table
 from ..parallel import seed_sequence
 
 

@@ -1,1 +1,1 @@
-"""The models, one to a file."""
+"""The models: a folder for each family, and a file for each estimator."""

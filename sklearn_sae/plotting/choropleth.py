@@ -5,11 +5,11 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from ..data.labels import match, read_labels
-from ..data.messages import listing, name_domains
-from ..data.tables import has_column
 from ..diagnostics._tables import read_estimates
 from ..exceptions import warn
+from ..inputs.labels import match, read_labels
+from ..inputs.messages import listing, name_domains
+from ..inputs.tables import has_column
 from ..uncertainty.table import estimate
 from ._axes import Display, pyplot
 

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import betaincinv, ndtri
 
-from ..data.parameters import check_choice
 from ..diagnostics.assumptions import residuals
+from ..inputs.parameters import check_choice
 from ._axes import CONTRAST, GUIDE, Display, dots, legend
 
 _FEWEST_FOR_TREND = 100

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._kernels.jit import BoolArray, FloatArray, IntArray
-from ..data.labels import factorize
-from ..data.messages import listing
+from .._arrays import BoolArray, FloatArray, IntArray
+from ..inputs.labels import factorize
+from ..inputs.messages import listing
 
 
 def read_column(data: Any, column: Any, role: str) -> Any:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._kernels.jit import BoolArray, FloatArray, IntArray
+from .._arrays import BoolArray, FloatArray, IntArray
 from ._columns import cross, sum_by
 
 

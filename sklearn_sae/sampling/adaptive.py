@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._kernels.jit import FloatArray, IntArray
-from ..data.messages import listing
+from .._arrays import FloatArray, IntArray
+from ..inputs.messages import listing
 from ._columns import cross, read_column, read_flags, read_labels, sum_by
 from .design import Design, SurveyDesign
 from .plans import Draw

@@ -7,16 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._kernels.jit import BoolArray, FloatArray, IntArray
-from ..data.messages import listing
+from .._arrays import BoolArray, FloatArray, IntArray
+from .._stored import Stored
 from ..exceptions import warn
+from ..inputs.messages import listing
 from ._columns import cross, one_per_group, read_labels, read_numbers, sum_by
 from ._variance import Stage, equal_probability_stage, rhc_stage
 
 _LONE_CLUSTER = ("missing", "conservative", "certainty")
 
 
-class Design(ABC):
+class Design(Stored, ABC):
     """What ``design=`` takes: a description of a sample, aligned with its rows by position.
 
     Attributes

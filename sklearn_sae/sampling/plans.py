@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._kernels.jit import FloatArray, IntArray
-from ..data.messages import listing
+from .._arrays import FloatArray, IntArray
+from ..inputs.messages import listing
 from ._columns import cross, read_labels, read_numbers, sum_by
 from .design import Design, SurveyDesign
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from .._kernels.jit import FloatArray
-from ..data.messages import name_domains
-from ..data.protocol import Unobserved
-from ..data.rows import Rows
-from ..data.sample import Sample
+from .._arrays import FloatArray
+from ..base.descriptions import Unobserved
+from ..carriers.rows import Rows
+from ..carriers.sample import Sample
 from ..exceptions import warn
+from ..inputs.messages import name_domains
 
 
 def calibrated_totals(

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._kernels.jit import FloatArray
-from ..data.labels import factorize, match
-from ..data.messages import listing, name_domains, show
-from ..data.sample import Sample
+from .._arrays import FloatArray
+from ..carriers.sample import Sample
+from ..inputs.labels import factorize, match
+from ..inputs.messages import listing, name_domains, show
 
 
 def read_covariances(covariance: Any, sample: Sample) -> tuple[pd.Index, FloatArray]:

@@ -7,17 +7,18 @@ from functools import cached_property
 
 import numpy as np
 
-from .._kernels.jit import FloatArray
-from ..data.messages import name_domains
-from ..data.protocol import Block, Unobserved
-from ..data.rows import Rows
-from ..data.scale import Scale
+from .._arrays import FloatArray
+from ..base.descriptions import Unobserved
+from ..carriers.rows import Rows
+from ..frames.block import Block
+from ..inputs.messages import name_domains
+from ..scales import BoxCox
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(20)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
 
 
-def _by_group(block: Block, values: FloatArray, groups: int) -> FloatArray:
+def _by_group(block: Block[FloatArray], values: FloatArray, groups: int) -> FloatArray:
     values = values if block.count is None else values * block.count
     return np.bincount(block.group, values, groups).astype(np.float64, copy=False)
 
@@ -25,7 +26,9 @@ def _by_group(block: Block, values: FloatArray, groups: int) -> FloatArray:
 class Expectations:
     """``x_variance`` is each group's variance of the fixed part, where only its mean is known."""
 
-    def __init__(self, units: Unobserved, rows: Rows, scale: Scale, x_variance: FloatArray) -> None:
+    def __init__(
+        self, units: Unobserved, rows: Rows, scale: BoxCox, x_variance: FloatArray
+    ) -> None:
         self.units, self.rows, self.scale, self.x_variance = units, rows, scale, x_variance
         self.groups = len(units.row)
         self._log_sums: dict[int, FloatArray] = {}
@@ -63,7 +66,7 @@ class Expectations:
         if power not in self._log_sums:
             sums = np.zeros(self.groups)
             for block in self.units.blocks():
-                sums += _by_group(block, np.exp(power * block.fixed), self.groups)
+                sums += _by_group(block, np.exp(power * block.values), self.groups)
             factor = self.scale.unit**power * np.exp(power**2 * self.x_variance / 2)
             self._log_sums[power] = sums * factor
         return self._log_sums[power]
@@ -74,7 +77,7 @@ class Expectations:
         random_share = np.divide(variance, sd**2, out=np.zeros(self.groups), where=sd > 0)
         sums = np.zeros((2, self.groups))
         for block in self.units.blocks():
-            centre, spread = block.fixed + effect[block.group], sd[block.group]
+            centre, spread = block.values + effect[block.group], sd[block.group]
             mean, square = np.zeros((2, len(centre)))
             for node, weight in zip(_NODES, _WEIGHTS, strict=True):
                 z = self.scale.shifted_inverse(centre + node * spread)
@@ -93,7 +96,7 @@ class Expectations:
                 by_row = block._replace(group=self.units.row[block.group])
                 for power in range(3):
                     sums[power] += _by_group(
-                        by_row, (block.fixed - centre) ** power, len(self.rows)
+                        by_row, (block.values - centre) ** power, len(self.rows)
                     )
         count = np.where(sums[0] > 0, sums[0], 1.0)
         return np.maximum(sums[2] / count - (sums[1] / count) ** 2, 0.0)

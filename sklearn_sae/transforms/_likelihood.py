@@ -7,14 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from .._kernels.jit import FloatArray
-from .._nested_error.design import Regressors
-from .._nested_error.fit import NestedErrorFit
-from ..data.messages import name_rows
-from ..data.reading import with_features
-from ..data.sample import Sample
-from ..data.scale import Scale
+from .._arrays import FloatArray
+from ..base import Transform
+from ..carriers.reading import with_features
+from ..carriers.sample import Sample
 from ..exceptions import warn
+from ..inputs.messages import name_rows
+from ..models._nested_error.design import Regressors
+from ..models._nested_error.fit import NestedErrorFit
+from ..scales import BoxCox
 
 POWERS = np.linspace(-2.0, 2.0, 9)
 # The log of the smallest y + shift, over the distance from the smallest y to the mean.
@@ -82,17 +83,9 @@ class ScaleLikelihood:
             sample = replace(sample, X=features.expand(sample.X), features=features)
         self.regressors = Regressors(sample, fit_intercept=True)
 
-    @classmethod
-    def of(cls, sample: Sample, step: Any) -> "ScaleLikelihood":
-        """For a step's fit. A bootstrap replicate has the same units, and reuses the step's own."""
-        known = getattr(step, "_likelihood", None)
-        if hasattr(step, "shift_") and known is not None and sample.codes is known._codes:
-            return known
-        return cls(sample, type(step).__name__)
-
     def __call__(self, y: FloatArray, power: float, shift: float) -> float:
         """With y + shift in units of its geometric mean, the Jacobian depends on that unit only."""
-        scale = Scale(power, shift, geometric_mean(y + shift))
+        scale = BoxCox(power, shift, geometric_mean(y + shift))
         response = self.regressors.reduce(scale.forward(y), use_weights=False)
         fit = NestedErrorFit(self.regressors, response, "reml", use_weights=False)
         return fit.log_likelihood - (len(y) - self.regressors.k) * np.log(scale.unit)
@@ -125,3 +118,15 @@ class ScaleLikelihood:
                 "log may not suit this y: check the residuals, or give the shift."
             )
         return float(unit * np.exp(offset) - y.min())
+
+
+class ChosenTransform(Transform):
+    """A transform that can choose its own parameter by the likelihood."""
+
+    _likelihood: ScaleLikelihood
+
+    def _likelihood_of(self, sample: Sample) -> ScaleLikelihood:
+        """A bootstrap replicate has the same units, and reuses the likelihood of the first fit."""
+        if not (self._is_refit and sample.codes is self._likelihood._codes):
+            self._likelihood = ScaleLikelihood(sample, type(self).__name__)
+        return self._likelihood

@@ -7,15 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from .._kernels.jit import FloatArray
+from .._arrays import FloatArray
 from ..base import Adjustment
-from ..data.draws import Draws
-from ..data.estimates import Estimates
-from ..data.messages import name_domains
-from ..data.parameters import check_choice
-from ..data.protocol import Replicate
-from ..data.sample import Sample
+from ..base.capabilities import DescribesUnobserved, require
+from ..base.descriptions import Replicate
+from ..carriers.draws import Draws
+from ..carriers.estimates import Estimates
+from ..carriers.sample import Sample
 from ..exceptions import warn
+from ..inputs.messages import name_domains
+from ..inputs.parameters import check_choice
 from ._calibration import calibrated_totals
 from ._covariance import for_rows, pooled_variance, read_covariances
 from ._expectations import Expectations
@@ -84,14 +85,15 @@ class BackTransform(Adjustment):
                 "BackTransform has nothing to undo: y is on its own scale here. It needs "
                 "LogTransform or BoxCoxTransform before the model, and does not follow EBP."
             )
-        if not hasattr(sample.model, "_unobserved"):
-            raise ValueError(
-                f"BackTransform needs a model of the units, which {model} does not have. Use "
-                "EBLUP, or fit y on its own scale."
-            )
+        require(
+            sample.fitted_model,
+            DescribesUnobserved,
+            f"BackTransform needs a model of the units, which {model} does not have. Use "
+            "EBLUP, or fit y on its own scale.",
+        )
         if sample.scale.power != 0 and self.correction in _LOG_ONLY:
             raise ValueError(f"correction={self.correction!r} is for LogTransform only.")
-        if self.correction == "model_calibration" and not sample.model._unit_level:
+        if self.correction == "model_calibration" and not sample.fitted_model._unit_level:
             raise ValueError(
                 f"correction='model_calibration' weights the sampled units, and {model} has only "
                 "direct estimates. Use correction='best'."
@@ -107,7 +109,8 @@ class BackTransform(Adjustment):
     def _expectations(self, estimates: Estimates) -> tuple[Expectations, FloatArray | None]:
         """The unobserved units, and each row's variance of x'b if it comes from no census."""
         rows, scale = estimates.rows, estimates.model._sample.scale
-        units = estimates.model._unobserved(rows)
+        assert scale is not None
+        units = require(estimates.model, DescribesUnobserved)._unobserved(rows)
         if units.coef is None:
             return Expectations(units, rows, scale, np.zeros(len(units.row))), None
         if self._covariances is None:
@@ -120,8 +123,8 @@ class BackTransform(Adjustment):
         return Expectations(units, rows, scale, about_own_mean[units.row]), variance
 
     def _adjust(self, estimates: Estimates) -> Estimates:
-        rows, sample, scale = estimates.rows, self._sample, estimates.model._sample.scale
         expected, x_variance = self._expectations(estimates)
+        rows, sample, scale = estimates.rows, self._sample, expected.scale
         guessed = x_variance is not None and self._covariances is None and x_variance.any()
         if guessed and self.correction != "area":
             warn(
@@ -157,8 +160,15 @@ class BackTransform(Adjustment):
                 "this step is a total of the transformed y."
             )
         spread = None if estimates.spread is None else estimates.spread * slope
-        changes = {"left_scale": scale, "slope": slope, "movable": movable, "spread": spread}
-        return replace(estimates, values=values, scale=None, **changes)
+        return replace(
+            estimates,
+            values=values,
+            scale=None,
+            left_scale=scale,
+            slope=slope,
+            movable=movable,
+            spread=spread,
+        )
 
     def _rest_totals(self, estimates: Estimates, expected: Expectations) -> FloatArray:
         """Each row's predicted total of ``y + shift`` over its unobserved units."""

@@ -5,11 +5,10 @@ from numbers import Real
 
 import numpy as np
 
-from ..base import Transform
-from ..data.sample import Sample
-from ..data.scale import Scale
+from ..carriers.sample import Sample
+from ..scales import BoxCox
 from ._likelihood import (
-    ScaleLikelihood,
+    ChosenTransform,
     check_number_or_auto,
     geometric_mean,
     require_positive_shifted,
@@ -19,7 +18,7 @@ from ._likelihood import (
 _FLOOR_SHARE, _CEILING_FACTOR = 0.01, 10.0
 
 
-class BoxCoxTransform(Transform):
+class BoxCoxTransform(ChosenTransform):
     """Let the model see ``(z**power - 1) / power``, with ``z = (y + shift) / unit_``.
 
     Follow it with ``EBP``, or with a model and ``BackTransform``. A normal variable can take
@@ -66,14 +65,13 @@ class BoxCoxTransform(Transform):
     def _fit(self, sample: Sample) -> None:
         require_positive_shifted(sample, self.shift, type(self).__name__)
         if self.power == "auto":
-            self._likelihood: ScaleLikelihood = ScaleLikelihood.of(sample, self)
-            self.power_ = self._likelihood.best_power(sample.y, self.shift)
+            self.power_ = self._likelihood_of(sample).best_power(sample.y, self.shift)
         else:
             self.power_ = float(self.power)
         z = sample.y + self.shift
         self.shift_, self.unit_ = float(self.shift), geometric_mean(z)
         ends = np.array([_FLOOR_SHARE * z.min(), _CEILING_FACTOR * z.max()])
-        scale = Scale(self.power_, 0.0, self.unit_)
+        scale = BoxCox(self.power_, 0.0, self.unit_)
         # Short of the very end, where the inverse would round to zero or to infinity.
         reach = (1 - 1e-12) / abs(self.power_) if self.power_ else np.inf
         low, high = scale.forward(ends)

@@ -1,12 +1,15 @@
 """The log transform of y."""
 
-from ..base import Transform
-from ..data.sample import Sample
-from ..data.scale import Scale
-from ._likelihood import ScaleLikelihood, check_number_or_auto, require_positive_shifted
+from ..carriers.sample import Sample
+from ..scales import BoxCox
+from ._likelihood import (
+    ChosenTransform,
+    check_number_or_auto,
+    require_positive_shifted,
+)
 
 
-class LogTransform(Transform):
+class LogTransform(ChosenTransform):
     """Let the model see ``log(y + shift)``. Follow the model with ``BackTransform``.
 
     Parameters
@@ -41,9 +44,8 @@ class LogTransform(Transform):
 
     def _fit(self, sample: Sample) -> None:
         if self.shift == "auto":
-            self._likelihood: ScaleLikelihood = ScaleLikelihood.of(sample, self)
-            self.shift_ = self._likelihood.best_shift(sample.y)
+            self.shift_ = self._likelihood_of(sample).best_shift(sample.y)
         else:
             self.shift_ = float(self.shift)
         require_positive_shifted(sample, self.shift_, type(self).__name__)
-        self._scale = Scale(shift=self.shift_)
+        self._scale = BoxCox(shift=self.shift_)

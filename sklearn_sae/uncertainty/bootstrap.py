@@ -8,12 +8,21 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from .._kernels.jit import FloatArray
-from ..base import Adjustment, Step, refit_chain, run_chain
-from ..data.estimates import Estimates
-from ..data.limits import require_memory
-from ..data.sample import Sample
+from .._arrays import FloatArray
+from ..base import Step, refit_chain, run_chain
+from ..base.capabilities import (
+    CanBeSimulated,
+    CanBeSimulatedInBatches,
+    DrawsFromDesign,
+    offered,
+    require,
+)
+from ..base.chain import refit_steps, split_chain
+from ..base.descriptions import BatchSimulator
+from ..carriers.estimates import Estimates
+from ..carriers.sample import Sample
 from ..exceptions import collect_warnings, warn
+from ..inputs.limits import require_memory
 from ..parallel import run_tasks, seed_sequence
 from .reporting import Reporting
 
@@ -94,9 +103,10 @@ class _Refits(_Runner):
         super().__init__(estimates, reporting)
         if self.rows.census is not None and not estimates.model._keeps_census:
             self.rows.census.keep()
-        self.simulate = estimates.model._simulator(self.rows)
+        refusal = f"{type(estimates.model).__name__} has no model to bootstrap from."
+        self.simulate = require(estimates.model, CanBeSimulated, refusal)._simulator(self.rows)
         self.ends_on_scale = estimates.scale is not None
-        maps = (step._truth_map(estimates) for step in self.steps if isinstance(step, Adjustment))
+        maps = (step._truth_map(estimates) for step in split_chain(self.steps)[1])
         self.truth_maps = [truth_map for truth_map in maps if truth_map is not None]
 
     def _run(self, rng: np.random.Generator, count: int, counts: Counter[str]) -> Estimates:
@@ -112,20 +122,18 @@ class _Refits(_Runner):
         if not self.ends_on_scale:
             return refit_chain(self.steps, sample)
         # The transform is held: the true values are on its scale, and a new fit would move that.
-        model, *later = self.steps[len(sample.steps) :]
-        fitted = [model._refit(sample)]
-        for step in later:
-            fitted.append(step._refit(fitted[-1]._passed_on()))
-        return fitted
+        return refit_steps(self.steps[len(sample.steps) :], sample)
 
 
 class _Batches(_Runner):
     """The fast path: the model's kernel refits many replicates, and later steps take them all."""
 
-    def __init__(self, estimates: Estimates, reporting: Reporting, simulate: Any, later: Any):
+    def __init__(
+        self, estimates: Estimates, reporting: Reporting, simulate: BatchSimulator
+    ) -> None:
         super().__init__(estimates, reporting)
-        self.simulate, self.later = simulate, list(later)
-        if later and estimates.model._draws_from_design:
+        self.simulate, self.later = simulate, split_chain(self.steps)[1]
+        if self.later and offered(estimates.model, DrawsFromDesign) is not None:
             self._prepare_for_design_draws()
         domains = max(len(self.rows), len(estimates.model._sample.domains))
         self.task_size = max(1, _BATCH_VALUES // domains)
@@ -154,12 +162,15 @@ class _Batches(_Runner):
 
 
 def _runner(estimates: Estimates, reporting: Reporting) -> _Runner:
-    model, steps = estimates.model, estimates.steps
-    later = steps[len(model._sample.steps) + 1 :]
+    model, later = split_chain(estimates.steps)
     if all(step._takes_batches and step._own_weights is None for step in later):
-        simulate = model._batch_simulator(estimates.rows)
+        simulate = None
+        if design_based := offered(model, DrawsFromDesign):
+            simulate = design_based._design_simulator(estimates.rows)
+        elif batched := offered(model, CanBeSimulatedInBatches):
+            simulate = batched._batch_simulator(estimates.rows)
         if simulate is not None:
-            return _Batches(estimates, reporting, simulate, later)
+            return _Batches(estimates, reporting, simulate)
     return _Refits(estimates, reporting)
 
 

@@ -4,10 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._kernels.jit import FloatArray
+from .._arrays import FloatArray
 from ..base import run_chain
-from ..data.estimates import Estimates
-from ..data.protocol import AnalyticError
+from ..base.capabilities import analytic_error_of
+from ..base.descriptions import AnalyticError
+from ..carriers.estimates import Estimates
 from ..exceptions import collect_warnings, warn
 from .bootstrap import bootstrap
 from .intervals import analytic_interval, bootstrap_interval
@@ -28,7 +29,7 @@ class Errors(NamedTuple):
 
 def analytic_error(estimates: Estimates, reporting: Reporting) -> AnalyticError | None:
     """The analytic error of the whole chain, where there is one."""
-    return reporting.error(estimates.steps[-1]._analytic_error(estimates.rows))
+    return reporting.error(analytic_error_of(estimates.last_step, estimates.rows))
 
 
 def measure(

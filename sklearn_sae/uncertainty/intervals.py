@@ -1,16 +1,16 @@
 """Intervals, one at a time or simultaneous."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import special
 
-from .._kernels.jit import FloatArray
-from ..data.estimates import Estimates
-from ..data.protocol import AnalyticError
+from .._arrays import FloatArray
+from ..base.descriptions import AnalyticError
+from ..carriers.estimates import Estimates
 from ..parallel import seed_sequence
+from ..scales import Arcsine, BoxCox, Scale
 from .bootstrap import Replicates
 
 FAMILIES = (None, "bonferroni", "multivariate_t", "independent_t", "scheffe")
@@ -93,32 +93,21 @@ def analytic_interval(
     return values - reach, values + reach
 
 
-class _Link(NamedTuple):
-    """A scale on which errors are nearly symmetric; ``slope`` is that of its inverse."""
-
-    forward: Callable[[FloatArray], FloatArray]
-    inverse: Callable[[FloatArray], FloatArray]
-    slope: Callable[[FloatArray], FloatArray]
-
-
-_IDENTITY = _Link(lambda y: y, lambda t: t, lambda y: np.ones(1))
-_ARCSINE = _Link(
-    lambda p: np.arcsin(np.sqrt(np.clip(p, 0, 1))),
-    lambda t: np.sin(np.clip(t, 0, np.pi / 2)) ** 2,
-    lambda p: 2 * np.sqrt(np.clip(p * (1 - p), 1e-12, None)),
-)
-
-
-def _link(estimates: Estimates, *values: FloatArray) -> _Link:
+def _link(estimates: Estimates, *values: FloatArray) -> Scale:
+    """The scale on which the quantity's errors are nearly symmetric."""
     if tuple(estimates.bounds) == (0, 1):
-        return _ARCSINE
+        return Arcsine()
     if estimates.left_scale is not None:
-        shift = estimates.left_scale.shift
-        if all((each + shift > 0).all() for each in values):
-            return _Link(
-                lambda y: np.log(y + shift), lambda t: np.exp(t) - shift, lambda y: y + shift
-            )
-    return _IDENTITY
+        logarithm = BoxCox(shift=estimates.left_scale.shift)
+        if all(logarithm.is_valid(each).all() for each in values):
+            return logarithm
+    return Scale()
+
+
+def _slope(link: Scale, values: FloatArray) -> FloatArray:
+    """The link's slope. That of the arcsine is kept above zero at a proportion of 0 or 1."""
+    slope = link.slope(values)
+    return np.maximum(slope, 2e-6) if link == Arcsine() else slope
 
 
 def _upper_quantile(values: FloatArray, level: float) -> FloatArray:
@@ -161,8 +150,8 @@ def bootstrap_interval(
         # A spread can collapse where the error does not, as when a variance is estimated at zero.
         floor = _LEAST_SPREAD * np.sqrt(np.mean(errors**2, axis=0))
         floor = np.where(floor > 0, floor, 1.0)
-        errors = errors / np.fmax(replicates.spread / link.slope(replicates.values), floor)
-        unit = np.fmax(spread / link.slope(values), floor)
+        errors = errors / np.fmax(replicates.spread / _slope(link, replicates.values), floor)
+        unit = np.fmax(spread / _slope(link, values), floor)
     reach = _upper_quantile(errors, level)
     if family == "multivariate_t":
         relative = np.divide(errors, reach, out=np.zeros(errors.shape), where=reach > 0)

@@ -4,10 +4,11 @@ from functools import partial
 
 import numpy as np
 
-from .._kernels.jit import FloatArray
-from ..data.estimates import Estimates
-from ..data.messages import show
+from .._arrays import FloatArray
+from ..base.capabilities import CanPlugIn, offered, require
+from ..carriers.estimates import Estimates
 from ..exceptions import collect_warnings
+from ..inputs.messages import show
 from ..parallel import run_tasks
 from .reporting import Reporting
 
@@ -17,8 +18,8 @@ _DOMAINS_PER_TASK = 16
 def _changes(estimates: Estimates, reporting: Reporting, domains: range) -> FloatArray:
     """Summed over the deleted domains: squared change of the estimate, and change of g1."""
     model, rows = estimates.model, estimates.rows
-    sample = model._sample
-    values, leading = model._plug_in(model, rows)
+    sample, predictor = model._sample, require(model, CanPlugIn)
+    values, leading = predictor._plug_in(predictor, rows)
     sums = np.zeros((2, len(reporting.index)))
     for domain in domains:
         try:
@@ -29,7 +30,7 @@ def _changes(estimates: Estimates, reporting: Reporting, domains: range) -> Floa
                 f"The jackknife cannot fit the model without domain {show(sample.domains[domain])}"
                 f", so use mse='bootstrap'. The cause: {error}"
             ) from error
-        other_values, other_leading = model._plug_in(other, rows)
+        other_values, other_leading = predictor._plug_in(require(other, CanPlugIn), rows)
         sums[0] += reporting.mean(other_values - values) ** 2
         sums[1] += reporting.variance(other_leading - leading)
     return sums
@@ -38,7 +39,7 @@ def _changes(estimates: Estimates, reporting: Reporting, domains: range) -> Floa
 def jackknife(estimates: Estimates, reporting: Reporting, n_jobs: int | None) -> FloatArray:
     """The leading term less its bias, plus the variation that the parameters cause."""
     model = estimates.model
-    if estimates.steps[-1] is not model or not hasattr(model, "_plug_in"):
+    if estimates.steps[-1] is not model or not offered(model, CanPlugIn):
         raise ValueError(
             "The jackknife applies to a best predictor on its own, such as EBLUP or FayHerriot, "
             f"not to {type(estimates.steps[-1]).__name__}. Use mse='bootstrap'."
@@ -49,6 +50,7 @@ def jackknife(estimates: Estimates, reporting: Reporting, n_jobs: int | None) ->
     tasks = [range(count)[i : i + _DOMAINS_PER_TASK] for i in range(0, count, _DOMAINS_PER_TASK)]
     sums = run_tasks(partial(_changes, estimates, reporting), tasks, n_jobs, "Jackknife")
     variation, bias = np.sum(sums, axis=0) * (count - 1) / count
-    leading = reporting.variance(model._plug_in(model, estimates.rows)[1])
+    predictor = require(model, CanPlugIn)
+    leading = reporting.variance(predictor._plug_in(predictor, estimates.rows)[1])
     # The corrected term estimates a variance; near s2u = 0 the correction can overshoot it.
     return np.where(leading > bias, leading - bias, leading) + variation

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._kernels.jit import FloatArray
-from ..data.estimates import Estimates
-from ..data.protocol import AnalyticError
-from ..data.regions import Regions
+from .._arrays import FloatArray
+from ..base.descriptions import AnalyticError
+from ..carriers.estimates import Estimates
+from ..frames.regions import Regions
 
 
 class Reporting:

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from ..base import run_chain
-from ..data.estimates import Estimates
-from ..data.limits import require_memory
-from ..data.parameters import check_choice
+from ..carriers.estimates import Estimates
 from ..exceptions import collect_warnings, warn
+from ..inputs.limits import require_memory
+from ..inputs.parameters import check_choice
 from .errors import METHODS, analytic_error, measure
 from .intervals import FAMILIES
 from .reporting import Reporting
@@ -30,7 +30,7 @@ def _final_estimates(model: Any, frame: Any, by: Any) -> Estimates:
             "The frame has no sizes, so its rows would count as single units. Give each domain's "
             "number of units in a column N, or with DomainFrame(..., size=)."
         )
-    estimates.steps[-1]._warn_as_last(estimates)
+    estimates.last_step._warn_as_last(estimates)
     if estimates.scale is not None:
         warn("These estimates are on the transformed scale. For means of y, add BackTransform.")
     if by is None or estimates.model._is_additive():

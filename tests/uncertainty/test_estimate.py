@@ -20,7 +20,7 @@ from sklearn_sae import (
     error_covariance,
     estimate,
 )
-from sklearn_sae.data.protocol import AnalyticError
+from sklearn_sae.base.descriptions import AnalyticError
 from sklearn_sae.uncertainty.intervals import multiplier
 from tests import dense_nested_error as dense
 

@@ -1,0 +1,100 @@
+"""What a step can offer beyond its estimates, each as a small protocol.
+
+A step has a capability if it has the protocol's method. A step that needs one of the model asks
+with ``require`` while it is fitted, so a chain that cannot work fails at once, and says why.
+"""
+
+from typing import Protocol, Self, TypeVar, runtime_checkable
+
+from .._arrays import FloatArray
+from ..carriers.rows import Rows
+from .descriptions import AnalyticError, BatchSimulator, MixedEquations, Simulator, Unobserved
+from .step import Step
+
+Capability = TypeVar("Capability")
+
+
+@runtime_checkable
+class HasAnalyticError(Protocol):
+    """Gives the analytic MSE, with ``by=``, simultaneous intervals and ``error_covariance``."""
+
+    def _analytic_error(self, rows: Rows) -> AnalyticError | None:
+        """The error of this step's output, or None if no formula gives it for these rows."""
+
+
+@runtime_checkable
+class CanBeSimulated(Protocol):
+    """Gives the bootstrap of any chain."""
+
+    def _simulator(self, rows: Rows) -> Simulator:
+        """A function that draws one population. Compute here what is the same for all of them."""
+
+
+@runtime_checkable
+class CanBeSimulatedInBatches(Protocol):
+    """Gives a faster bootstrap, where every later step can take many replicates at once."""
+
+    def _batch_simulator(self, rows: Rows) -> BatchSimulator | None:
+        """A function that draws and refits many replicates, or None if this fit has none."""
+
+
+@runtime_checkable
+class DrawsFromDesign(Protocol):
+    """Gives the bootstrap of an estimator that has no model of the population."""
+
+    def _design_simulator(self, rows: Rows) -> BatchSimulator:
+        """A function that adds draws of the sampling error to the survey's own estimates."""
+
+
+@runtime_checkable
+class CanPlugIn(Protocol):
+    """Gives the jackknife."""
+
+    def _plug_in(self, other: Self, rows: Rows) -> tuple[FloatArray, FloatArray]:
+        """The estimates and the MSE's leading term, for these data under ``other``'s parameters."""
+
+
+@runtime_checkable
+class DescribesUnobserved(Protocol):
+    """Lets ``BackTransform`` follow."""
+
+    def _unobserved(self, rows: Rows) -> Unobserved:
+        """The model's distribution of the units that the survey has not seen."""
+
+
+@runtime_checkable
+class HasMixedEquations(Protocol):
+    """Lets the Pfeffermann-Barnard, PSW and MLC benchmarks follow."""
+
+    def _mixed_equations(self, rows: Rows) -> MixedEquations:
+        """The equations that gave the coefficients and the effects."""
+
+
+@runtime_checkable
+class HasOwnResiduals(Protocol):
+    """For the diagnostics of a model whose residuals are not ``y - intercept_ - X @ coef_``."""
+
+    def _fixed_residuals(self) -> tuple[FloatArray, FloatArray]:
+        """Each survey row's y on the model's scale, and that less the fixed part."""
+
+
+def offered(step: Step, capability: type[Capability]) -> Capability | None:
+    """The step, typed as having this capability; or None if it lacks it."""
+    # Asked of the class, since Python remembers that answer and replicates ask often.
+    if issubclass(type(step), capability) and not step._withholds(capability):
+        return step
+    return None
+
+
+def require(step: Step, capability: type[Capability], refusal: str = "") -> Capability:
+    """The step, typed as having this capability. ``refusal`` is the message if it lacks it."""
+    capable = offered(step, capability)
+    if capable is None:
+        raise ValueError(refusal or f"{type(step).__name__} lacks {capability.__name__}.")
+    return capable
+
+
+def analytic_error_of(step: Step, rows: Rows) -> AnalyticError | None:
+    """The error of a step's output, if a formula gives it."""
+    capable = offered(step, HasAnalyticError)
+    return None if capable is None else capable._analytic_error(rows)

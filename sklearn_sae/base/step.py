@@ -1,0 +1,154 @@
+"""What every step shares: reading the arguments of ``fit``, and passing the survey on."""
+
+import copy
+from dataclasses import replace
+from inspect import signature
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.utils import Tags, TransformerTags
+
+from .._stored import Stored
+from ..carriers.reading import read_sample, with_features
+from ..carriers.sample import Sample
+from ..inputs.tables import column_names
+
+
+class Step(Stored, BaseEstimator):
+    """Any step of a chain. Subclass ``Transform``, ``Model`` or ``Adjustment``."""
+
+    __metadata_request__fit = {"groups": True, "sample_weight": True}
+    __metadata_request__transform = {"groups": True, "N": True}
+
+    # False for a step that never looks at X, so that a frame need not hold its columns.
+    _reads_features: ClassVar[bool] = True
+
+    # For a parameter whose default now gives other results: the value that gives those of release
+    # 0.1.0. A step stored by that release gets it when it is loaded.
+    _released_behaviour: ClassVar[dict[str, Any]] = {}
+
+    _sample: Sample  # what the step was fitted on
+    # True in a copy that is fitted again, as in a bootstrap replicate. It still holds the earlier
+    # fit, so it can reuse what does not depend on y, and skip checks that only give warnings.
+    _is_refit = False
+
+    def fit(self, X: Any, y: Any, groups: Any = None, sample_weight: Any = None) -> Self:
+        """Fit to a survey.
+
+        Parameters
+        ----------
+        X : data frame or array of shape (n_samples, n_features)
+            One row per sampled unit. Text and ``category`` columns are categorical features.
+        y : array-like of shape (n_samples,)
+            The survey variable.
+        groups : array-like, str or list of str, optional
+            Each row's domain, or the column or columns of X that hold it. By default, X's
+            named index.
+        sample_weight : array-like or str, optional
+            Survey weights (inverse inclusion probabilities), or the column of X that holds them.
+
+        Returns
+        -------
+        self
+        """
+        return self._fit_inputs(X, y, groups, sample_weight)
+
+    def fit_transform(self, X: Any, y: Any = None, *args: Any, **params: Any) -> Sample:
+        """Fit, and pass the survey on to the next step of a pipeline.
+
+        Parameters
+        ----------
+        X, y, *args, **params
+            As in ``fit``.
+
+        Returns
+        -------
+        Sample
+            The survey with this step added. After a model it converts to the fitted values.
+        """
+        params.pop("N", None)
+        return self.fit(X, y, *args, **params)._passed_on()
+
+    def set_output(self, *, transform: str | None = None) -> Self:
+        """Do nothing: what a step passes on is no table. Lets ``Pipeline.set_output`` work.
+
+        Parameters
+        ----------
+        transform : str, optional
+            Ignored.
+
+        Returns
+        -------
+        self
+        """
+        return self
+
+    def _upgrade(self, state: dict[str, Any], stored_format: int) -> None:
+        for name, parameter in signature(type(self)).parameters.items():
+            if name not in state and parameter.default is not parameter.empty:
+                state[name] = self._released_behaviour.get(name, parameter.default)
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        BaseEstimator.__setstate__(self, state)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_sample")
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.transformer_tags = TransformerTags(preserves_dtype=[])
+        tags.target_tags.required = True
+        return tags
+
+    def _withholds(self, capability: type) -> bool:
+        """Whether this step's parameters rule out a capability that its class has."""
+        return False
+
+    def _check_params(self) -> None:
+        """Refuse parameters that make no sense."""
+
+    def _fit(self, sample: Sample) -> None:
+        """Learn from a checked sample. Bind new objects; never change old ones in place."""
+
+    def _accept(self, sample: Sample) -> Sample:
+        """Refuse a sample that this step cannot follow, and get it ready for ``_fit``."""
+        # An array is always checked. A frame may yet lose its label column to a later step.
+        if self._reads_features or isinstance(sample.table, np.ndarray):
+            return with_features(sample)
+        return sample
+
+    def _passed_on(self) -> Sample:
+        """The sample for the next step. The copy keeps a later refit of this step out of it."""
+        return replace(self._sample, steps=(*self._sample.steps, copy.copy(self)))
+
+    def _fit_inputs(self, X: Any, y: Any, groups: Any, sample_weight: Any, **extras: Any) -> Self:
+        """The body of ``fit``. Extras, such as ``design``, end up in the sample."""
+        self._check_params()
+        sample = read_sample(X, y, groups, sample_weight, owner=type(self).__name__, **extras)
+        # Fitted on the side, so that a failure leaves this step as it was.
+        fitted = copy.copy(self)
+        for name in [name for name in vars(fitted) if name.endswith("_") and name[0] != "_"]:
+            delattr(fitted, name)
+        fitted._is_refit = False
+        fitted._sample = fitted._accept(sample)
+        fitted._describe_inputs(sample)
+        fitted._fit(fitted._sample)
+        self.__dict__ = fitted.__dict__
+        return self
+
+    def _describe_inputs(self, sample: Sample) -> None:
+        if sample.table is None:
+            names = vars(sample.fitted_model).get("feature_names_in_")
+            self.n_features_in_: int = sample.fitted_model.n_features_in_
+        else:
+            names, self.n_features_in_ = column_names(sample.table), sample.table.shape[1]
+        if names is not None:
+            self.feature_names_in_ = np.array(names, dtype=object)
+
+    def _refit(self, sample: Sample) -> Self:
+        """A copy fitted to a sample that is already accepted, as in a bootstrap replicate."""
+        fitted = copy.copy(self)
+        fitted._is_refit, fitted._sample = self.__sklearn_is_fitted__(), sample
+        fitted._fit(sample)
+        return fitted

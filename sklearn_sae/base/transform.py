@@ -1,0 +1,59 @@
+"""The base of the steps that change the scale of y before the model."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from ..carriers.sample import Sample
+from ..inputs.tables import as_table
+from ..scales import BoxCox
+from .step import Step
+
+
+class Transform(Step):
+    """A step before the model that changes the scale of y. ``_fit`` sets ``_scale``."""
+
+    _scale: BoxCox
+
+    def transform(self, X: Any, groups: Any = None, N: Any = None) -> Any:
+        """Pass a frame on as it is: only y is transformed.
+
+        Parameters
+        ----------
+        X : DomainFrame, data frame or array
+            What the model is to predict for.
+        groups, N : optional
+            For the model; ignored here.
+
+        Returns
+        -------
+        X
+        """
+        check_is_fitted(self)
+        if self._sample.features is not None and isinstance(X, np.ndarray | list):
+            self._sample.features.read(as_table(X), type(self).__name__)
+        return X
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = True
+        return tags
+
+    def _accept(self, sample: Sample) -> Sample:
+        if sample.model is not None or sample.scale is not None:
+            raise ValueError(
+                f"{type(self).__name__} must come before the model, as the only transform of y."
+            )
+        return super()._accept(sample)
+
+    def _passed_on(self) -> Sample:
+        return super()._passed_on().on_scale(self._scale)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        if "_sample" in state:  # the user's own table is needed only on the way to the model
+            state["_sample"] = replace(self._sample, table=None)
+        return state

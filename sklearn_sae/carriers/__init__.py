@@ -1,0 +1,1 @@
+"""What travels between the steps of a chain: the survey, the rows, and their estimates."""

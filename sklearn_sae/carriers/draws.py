@@ -1,0 +1,59 @@
+"""Hand out random numbers by what the data are, not by their order or their labels."""
+
+from functools import cached_property
+
+import numpy as np
+
+from .._arrays import FloatArray, IntArray
+from .rows import Rows
+from .sample import Sample
+
+
+def ranks(*keys: np.ndarray) -> IntArray:
+    """Each item's rank, sorting by the first key, then the second, and so on."""
+    places = np.empty(len(keys[0]), dtype=np.int64)
+    places[np.lexsort(keys[::-1])] = np.arange(len(places))
+    return places
+
+
+class Draws:
+    """Standard normal draws, such that one seed gives one result in any row order."""
+
+    def __init__(self, sample: Sample, rows: Rows) -> None:
+        self._sample, self._rows = sample, rows
+        self.domain_ranks = ranks(sample.counts, *map(self._sums, (sample.y, *sample.X.T[:2])))
+        by_domain = np.where(rows.in_sample, self.domain_ranks[rows.codes], -1)
+        has_codes = sample.features is not None and sample.features.has_codes
+        self.row_ranks = ranks(by_domain, rows.size, *(() if has_codes else rows.X.T[:8]))
+
+    def _sums(self, values: FloatArray) -> FloatArray:
+        """Rounded, since the last digits of a sum depend on the order of its terms."""
+        centred = values - values.min()
+        return (self._sample.sums(centred) / (centred.max() or 1.0)).round(9)
+
+    @cached_property
+    def unit_ranks(self) -> IntArray:
+        """The rank of each survey row."""
+        sample = self._sample
+        weights = () if sample.weights is None else (sample.weights,)
+        return ranks(self.domain_ranks[sample.codes], sample.y, *sample.X.T, *weights)
+
+    def per_domain(self, rng: np.random.Generator, *shape: int) -> FloatArray:
+        """One draw per sampled domain."""
+        return rng.standard_normal((*shape, len(self.domain_ranks)))[..., self.domain_ranks]
+
+    def per_row(self, rng: np.random.Generator, *shape: int) -> FloatArray:
+        """One draw per row of the frame."""
+        return rng.standard_normal((*shape, len(self.row_ranks)))[..., self.row_ranks]
+
+    def per_unit(self, rng: np.random.Generator) -> FloatArray:
+        """One draw per survey row."""
+        return rng.standard_normal(len(self._sample))[self.unit_ranks]
+
+    def effects(self, rng: np.random.Generator, *shape: int) -> tuple[FloatArray, FloatArray]:
+        """An effect per sampled domain, and per row: its domain's, or a new one if unsampled."""
+        sampled = self.per_domain(rng, *shape)
+        of_rows = sampled[..., self._rows.codes]
+        if not self._rows.in_sample.all():
+            of_rows = np.where(self._rows.in_sample, of_rows, self.per_row(rng, *shape))
+        return sampled, of_rows

@@ -1,0 +1,72 @@
+"""A model's estimates, as they travel through a pipeline during predict."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, cast
+
+import numpy as np
+
+from .._arrays import FloatArray
+from ..scales import BoxCox
+from .carrier import Carrier
+from .rows import Rows
+
+if TYPE_CHECKING:
+    from ..base import Model, Predictor, Step
+    from ..base.quantity import Bounds
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimates(Carrier):
+    """One value per row on the last axis. Earlier axes hold indicators or replicates.
+
+    Attributes
+    ----------
+    values, model_values
+        The current estimates, and the model's own before any later step.
+    rows, model, steps
+        What was asked for, the fitted model, and the whole fitted chain up to here.
+    scale
+        The transform of y that the values are on; None for y's own scale.
+    bounds
+        What the quantity cannot go beyond, such as (0, 1) for a proportion.
+    spread
+        In the bootstrap, roughly the root MSE, by which errors are studentised. Else None.
+    left_scale, slope, movable
+        After a back-transform: the scale it left, the derivative of each value with respect to
+        the model's, and the part of each value that the model's prediction multiplies.
+    survey_means
+        In a batch of replicates, each one's weighted mean of y per sampled domain.
+    truth
+        In the bootstrap, the true values on the final scale.
+    weight_errors
+        In a batch of draws from a design, the error of each sampled domain's sum of weights.
+    """
+
+    values: FloatArray
+    model_values: FloatArray
+    rows: Rows
+    model: "Model"
+    steps: tuple["Step", ...]
+    scale: BoxCox | None = None
+    bounds: "Bounds" = (-np.inf, np.inf)
+    spread: FloatArray | None = None
+    left_scale: BoxCox | None = None
+    slope: FloatArray | None = None
+    movable: FloatArray | None = None
+    survey_means: FloatArray | None = None
+    truth: FloatArray | None = None
+    weight_errors: FloatArray | None = None
+
+    @property
+    def last_step(self) -> "Predictor":
+        """The step that gave these values."""
+        return cast("Predictor", self.steps[-1])
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __repr__(self) -> str:
+        return f"Estimates({np.array2string(self.values.T, threshold=12)})"
+
+    def _as_array(self) -> np.ndarray:
+        return self.values.T

@@ -1,0 +1,140 @@
+"""The survey, as it travels through a pipeline during fit."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, cast
+
+import numpy as np
+import pandas as pd
+
+from .._arrays import FloatArray, IntArray
+from ..exceptions import warn
+from ..inputs.encoding import Encoder
+from ..inputs.features import Features
+from ..inputs.tables import Table
+from ..scales import BoxCox
+from .carrier import Carrier
+
+if TYPE_CHECKING:
+    from ..base import Model, Predictor, Step
+    from ..sampling.design import Design
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sample(Carrier):
+    """The checked survey, and the fitted steps that it has passed.
+
+    Attributes
+    ----------
+    X, features
+        The feature matrix and its description. Empty and None until a step reads features.
+    y, original_y, scale
+        The response on the current scale, as the user gave it, and the map between the two.
+    codes, domains, labelled
+        Row ``i`` is in ``domains[codes[i]]``. Without labels there is a single domain.
+    weights, design
+        Survey weights and the sampling design, or None.
+    extras, extra_names
+        Other arguments of fit with a value per row, such as ``sampling_variance``, and the names
+        of the columns that they came from.
+    table, encoder
+        The user's features, after any feature transformers. Dropped once a model is fitted.
+    steps, model
+        The fitted steps so far, and the one among them that makes the estimates.
+    """
+
+    X: FloatArray
+    features: Features | None
+    y: FloatArray
+    original_y: FloatArray
+    codes: IntArray
+    domains: pd.Index
+    labelled: bool
+    weights: FloatArray | None = None
+    design: "Design | None" = None
+    extras: Mapping[str, Any] = field(default_factory=dict)
+    extra_names: Mapping[str, str] = field(default_factory=dict)
+    scale: BoxCox | None = None
+    table: Table | None = None
+    encoder: Encoder | None = None
+    steps: tuple["Step", ...] = ()
+    model: "Model | None" = None
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def __repr__(self) -> str:
+        return f"Sample({len(self)} rows, {len(self.domains)} domains)"
+
+    @property
+    def fitted_model(self) -> "Model":
+        """``model``, for a step that has made sure that one came before it."""
+        assert self.model is not None
+        return self.model
+
+    @cached_property
+    def counts(self) -> FloatArray:
+        """The number of rows in each domain."""
+        return np.bincount(self.codes, minlength=len(self.domains)).astype(np.float64)
+
+    @cached_property
+    def feature_range(self) -> FloatArray:
+        """The lowest and the highest value of each column of X, as two rows."""
+        return np.array([(column.min(), column.max()) for column in self.X.T]).T
+
+    @property
+    def feature_names(self) -> list[str]:
+        """The name of each column of X."""
+        return [] if self.features is None else self.features.matrix_names
+
+    def sums(self, values: FloatArray) -> FloatArray:
+        """The sum of one value per row in each domain."""
+        return np.bincount(self.codes, values, len(self.domains)).astype(np.float64, copy=False)
+
+    def sums_of_squares(self, values: FloatArray) -> tuple[float, float]:
+        """The unweighted sums of squares of one value per row: between domains, and within."""
+        means = self.sums(values) / self.counts
+        between = np.sum(self.counts * (means - values.mean()) ** 2)
+        return between, np.sum((values - means[self.codes]) ** 2)
+
+    def with_y(self, y: FloatArray) -> "Sample":
+        """The same units with another response, given on the current scale."""
+        return replace(self, y=y, original_y=y if self.scale is None else self.scale.inverse(y))
+
+    def on_scale(self, scale: BoxCox | None) -> "Sample":
+        """The same sample with y on another scale; None is its own."""
+        y = self.original_y if scale is None else scale.forward(self.original_y)
+        return replace(self, y=y, scale=scale)
+
+    def take(self, rows: IntArray) -> "Sample":
+        """Some of the rows. Domains left with none are dropped."""
+        kept = np.bincount(self.codes[rows], minlength=len(self.domains)) > 0
+        return replace(
+            self,
+            X=self.X[rows],
+            y=self.y[rows],
+            original_y=self.original_y[rows],
+            codes=(np.cumsum(kept) - 1)[self.codes[rows]],
+            domains=self.domains[kept],
+            weights=None if self.weights is None else self.weights[rows],
+            design=None if self.design is None else self.design[rows],
+            extras={name: values[rows] for name, values in self.extras.items()},
+            table=None,
+        )
+
+    @cached_property
+    def _fitted_values(self) -> FloatArray:
+        return cast("Predictor", self.steps[-1])._fitted_values()
+
+    def _as_array(self) -> np.ndarray:
+        if self.model is not None:
+            return self._fitted_values
+        message = (
+            "A step from outside sklearn_sae follows the transform of y, and would drop it. Put "
+            "feature transformers first, or use sklearn_sae.make_pipeline."
+        )
+        if self.labelled:
+            raise TypeError(message)
+        warn(message)
+        return np.asarray(self.table)

@@ -1,0 +1,1 @@
+"""Warnings about input that is well formed but probably wrong."""

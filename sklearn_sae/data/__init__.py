@@ -1,1 +1,0 @@
-"""Labels, validation, and the carriers that travel between steps."""

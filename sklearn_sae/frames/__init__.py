@@ -1,0 +1,1 @@
+"""The population that estimates are wanted for."""

@@ -1,0 +1,200 @@
+"""The population that estimates are wanted for."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._arrays import FloatArray
+from .._stored import Stored
+from ..inputs.labels import named_columns, read_labels
+from ..inputs.messages import listing, name_domains, plural
+from ..inputs.tables import as_table, get_column, has_column, read_numbers
+from .partitions import as_partitions
+from .population import Population
+
+
+class DomainFrame(Stored):
+    """One row per domain: the population means of the features, and the size.
+
+    A plain data frame with a column ``N`` is shorthand for this.
+
+    Parameters
+    ----------
+    table : data frame or array of shape (n_domains, n_features)
+        Features match the survey's by name. Other columns, such as a region, may be present.
+    domain : str, list of str or array-like, optional
+        The column or columns that hold the labels, or the labels. By default, a named index.
+    size : str or array-like, optional
+        The column that holds each domain's number of units, sampled ones included, or those
+        numbers. By default the column ``N``, if there is one. Area-level models need none.
+
+    Attributes
+    ----------
+    domains : pandas.Index
+        The labels, in the order of the predictions.
+    sizes : ndarray of shape (n_domains,) or None
+        The number of units in each domain.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from sklearn_sae import DomainFrame
+    >>> table = pd.DataFrame({"county": ["Story", "Boone"], "age": [31.5, 44.0], "N": [900, 250]})
+    >>> DomainFrame(table, domain="county")
+    DomainFrame(2 domains, 1150 units, from means)
+    """
+
+    domains: pd.Index
+    sizes: FloatArray | None
+
+    def __init__(self, table: Any, domain: Any = None, size: Any = None) -> None:
+        table = as_table(table)
+        labels = read_labels(table, domain, "domain")
+        if labels is None:
+            raise ValueError(
+                "The frame has no domain labels. Name their column with domain=, or make them a "
+                "named index."
+            )
+        if len(labels.values) < len(table):
+            repeated = labels.values[np.bincount(labels.codes) > 1]
+            raise ValueError(
+                f"The frame has duplicate rows for {name_domains(repeated)}, and needs one row "
+                "per domain. For one row per unit use DomainFrame.from_units; for one row per "
+                "domain and stratum, DomainFrame.from_counts."
+            )
+        if size is None and has_column(table, "N"):
+            size = "N"
+        self.domains = labels.per_row()
+        self.sizes = None
+        if size is not None:
+            self.sizes = read_numbers(size, table, "size", self.domains, positive=True)
+        self._own_columns = [*(named_columns(domain, table) or ())]
+        self._own_columns += [size] if isinstance(size, str) else []
+        self._table = pd.DataFrame(table, copy=True)
+        for name in self._table.index.names:
+            if name not in (None, *self.domains.names, *self._table.columns):
+                self._table[name] = self._table.index.get_level_values(name)
+        self._table.index = self.domains
+        self._population: Population | None = None
+
+    @classmethod
+    def from_units(
+        cls, units: Any, domain: Any = None, weights: str | None = None
+    ) -> "DomainFrame":
+        """The whole population, one row per unit, sampled units included.
+
+        Non-linear methods need this form. Domains come in the order of their sorted labels. The
+        units are read when needed, not copied, so leave them unchanged.
+
+        Parameters
+        ----------
+        units : data frame, Dask frame, or path of a Parquet file or directory
+            The last two may be larger than memory.
+        domain : str, list of str or array-like, optional
+            The column or columns that hold the labels. By default, a named index.
+        weights : str, optional
+            A column such as household size, for indicators per person from ``EBP`` or
+            ``LogisticEBP``.
+
+        Returns
+        -------
+        DomainFrame
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from sklearn_sae import DomainFrame
+        >>> census = pd.DataFrame({"county": ["Story", "Boone", "Story"], "age": [30, 44, 33]})
+        >>> DomainFrame.from_units(census, domain="county").to_pandas()
+                 age    N
+        county
+        Boone   44.0  1.0
+        Story   31.5  2.0
+        """
+        return cls._from_population(Population(as_partitions(units), domain, None, weights))
+
+    @classmethod
+    def from_counts(
+        cls, table: Any, domain: Any = None, size: str = "N", weights: str | None = None
+    ) -> "DomainFrame":
+        """The whole population as a long table, where a row stands for several equal units.
+
+        Parameters
+        ----------
+        table : data frame
+            One row per domain and stratum, or per domain and pattern of features.
+        domain : str, list of str or array-like, optional
+            The column or columns that hold the labels. By default, a named index.
+        size : str, default="N"
+            The column that counts each row's units, sampled ones included. A count may be zero.
+        weights : str, optional
+            As in :meth:`from_units`.
+
+        Returns
+        -------
+        DomainFrame
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from sklearn_sae import DomainFrame
+        >>> cells = pd.DataFrame({"county": [1, 1, 2], "sex": ["f", "m", "f"], "N": [52, 48, 9]})
+        >>> DomainFrame.from_counts(cells, domain="county")
+        DomainFrame(2 domains, 109 units, from units)
+        """
+        return cls._from_population(Population(as_partitions(table), domain, size, weights))
+
+    @classmethod
+    def _from_population(cls, population: Population) -> "DomainFrame":
+        frame = cls(pd.DataFrame(index=population.domains), population.domains, population.sizes)
+        frame._population = population
+        return frame
+
+    def column(self, name: Hashable) -> pd.Series:
+        """A column with one value per domain, such as its region.
+
+        Parameters
+        ----------
+        name : str
+            A column of the table, or a part of the domain key.
+
+        Returns
+        -------
+        pandas.Series
+            Indexed by domain.
+        """
+        if self._population is None or name in self.domains.names:
+            return get_column(self._table, name, "by")
+        if name not in self._population.units.columns:
+            columns = listing(self._population.units.columns)
+            raise ValueError(f"by={name!r} is no column of the frame. It has {columns}.")
+        return self._population.domain_column(name)
+
+    def to_pandas(self) -> pd.DataFrame:
+        """The frame as a table indexed by domain, with the size in column ``N``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            For a frame of units, the means of its numeric columns.
+        """
+        table = self._table.drop(columns=self._own_columns, errors="ignore")
+        if self._population is not None:
+            columns = self._population.other_columns
+            first = next(self._population.blocks(columns)).values
+            names = [name for name in columns if pd.api.types.is_numeric_dtype(first[name])]
+            means = self._population.means(
+                lambda part: part[names].to_numpy(dtype=np.float64, na_value=np.nan), names
+            )
+            table = pd.DataFrame(means, index=self.domains, columns=names)
+        return table if self.sizes is None else table.assign(N=self.sizes)
+
+    def __len__(self) -> int:
+        return len(self.domains)
+
+    def __repr__(self) -> str:
+        size = "no sizes" if self.sizes is None else f"{self.sizes.sum():.0f} units"
+        source = "means" if self._population is None else "units"
+        return f"DomainFrame({plural(len(self), 'domain')}, {size}, from {source})"

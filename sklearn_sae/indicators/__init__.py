@@ -1,0 +1,1 @@
+"""Means, poverty measures, quantiles and inequality indices, as every estimator defines them."""

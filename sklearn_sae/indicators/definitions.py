@@ -1,0 +1,155 @@
+"""What each indicator is, for any estimator that offers it, and how a user names them."""
+
+import inspect
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._arrays import FloatArray
+from .._kernels import inequality
+
+
+class Indicator:
+    """A statistic of a whole population."""
+
+    bounds = (-np.inf, np.inf)
+    needs_line = False
+
+    def of_populations(self, y: FloatArray, weights: FloatArray | None, line: float) -> FloatArray:
+        """The value for each row of ``y``, which is in ascending order. NaN where it has none."""
+        raise NotImplementedError
+
+
+class Average(Indicator):
+    """The mean of something that each unit has, so that its totals add up."""
+
+    def of_units(self, y: FloatArray, line: float) -> FloatArray:
+        """What each unit has."""
+        raise NotImplementedError
+
+
+class Mean(Average):
+    """The mean of y."""
+
+    def of_units(self, y: FloatArray, line: float) -> FloatArray:
+        return y
+
+
+class Poverty(Average):
+    """The mean of ``(1 - y / line)^order`` below the line, and of zero from the line up."""
+
+    needs_line = True
+
+    def __init__(self, order: int) -> None:
+        self.order = order
+        self.bounds = (0.0, np.inf if order else 1.0)  # a negative y has a gap above 1
+
+    def of_units(self, y: FloatArray, line: float) -> FloatArray:
+        if self.order == 0:
+            return (y < line).astype(np.float64)
+        return np.maximum(1 - y / line, 0.0) ** self.order
+
+
+def _weights_or_ones(y: FloatArray, weights: FloatArray | None) -> FloatArray:
+    return np.ones((1, y.shape[1])) if weights is None else weights
+
+
+@dataclass(frozen=True)
+class Quantile(Indicator):
+    """The value with this share of the population at or below it."""
+
+    share: float
+
+    def of_populations(self, y: FloatArray, weights: FloatArray | None, line: float) -> FloatArray:
+        return inequality.quantiles(y, _weights_or_ones(y, weights), self.share)
+
+
+class Gini(Indicator):
+    """The Gini coefficient."""
+
+    bounds = (0.0, np.inf)  # negative values of y can take it above 1
+
+    def of_populations(self, y: FloatArray, weights: FloatArray | None, line: float) -> FloatArray:
+        return inequality.gini(y, _weights_or_ones(y, weights))
+
+
+class QuintileShare(Indicator):
+    """The top fifth's total over the bottom fifth's."""
+
+    bounds = (1.0, np.inf)
+
+    def of_populations(self, y: FloatArray, weights: FloatArray | None, line: float) -> FloatArray:
+        return inequality.quintile_share(y, _weights_or_ones(y, weights))
+
+
+class Custom(Indicator):
+    """The user's function of y, and of ``weights`` and ``threshold`` if it has those parameters."""
+
+    def __init__(self, function: Callable[..., Any], name: str) -> None:
+        self.function, self.name = function, name
+        try:
+            parameters = set(inspect.signature(function).parameters)
+        except ValueError:  # a built-in function
+            parameters = set()
+        self.needs_line, self.takes_weights = "threshold" in parameters, "weights" in parameters
+
+    def of_populations(self, y: FloatArray, weights: FloatArray | None, line: float) -> FloatArray:
+        if weights is not None and not self.takes_weights:
+            raise ValueError(
+                f"The frame has weights, but the indicator {self.name!r} would ignore them. Give "
+                "the function a parameter named weights."
+            )
+        options: dict[str, Any] = {"threshold": line} if self.needs_line else {}
+        values = np.empty(len(y))
+        for i, population in enumerate(y):  # copies, as the function may change its arguments
+            if self.takes_weights:
+                options["weights"] = np.ones(y.shape[1]) if weights is None else weights[i].copy()
+            value = np.asarray(self.function(population.copy(), **options))
+            if value.ndim or value.dtype.kind not in "biuf":
+                raise ValueError(f"The indicator {self.name!r} must return one number.")
+            values[i] = value
+        return values
+
+
+_NAMED: dict[str, Indicator] = {
+    "mean": Mean(),
+    "head_count": Poverty(0),
+    "poverty_gap": Poverty(1),
+    "poverty_severity": Poverty(2),
+    "median": Quantile(0.5),
+    "gini": Gini(),
+    "quintile_share": QuintileShare(),
+}
+
+
+def _read_one(choice: Any, name: str) -> Indicator:
+    if callable(choice):
+        return Custom(choice, name)
+    if isinstance(choice, str):
+        if choice in _NAMED:
+            return _NAMED[choice]
+        match = re.fullmatch(r"quantile_([1-9]\d?(\.\d+)?)", choice)
+        if match:
+            return Quantile(float(match[1]) / 100)
+    raise ValueError(
+        f"indicator must be one of {', '.join(map(repr, _NAMED))}, a percentile from 1 up such as "
+        f"'quantile_10', a function, or a list or dict of these, not {choice!r}."
+    )
+
+
+def read_indicators(indicator: Any) -> dict[str, Indicator]:
+    """The indicators that the parameter asks for, by name."""
+    if isinstance(indicator, Mapping):
+        names, choices = list(indicator), list(indicator.values())
+    else:
+        choices = list(indicator) if isinstance(indicator, list | tuple) else [indicator]
+        names = [getattr(choice, "__name__", str(choice)) for choice in choices]
+    if not names or len(set(names)) < len(names):
+        raise ValueError(
+            f"indicator needs at least one entry, and no name twice, but has {names}. A dict "
+            "gives functions names of their own."
+        )
+    return {name: _read_one(choice, name) for name, choice in zip(names, choices, strict=True)}

@@ -1,0 +1,1 @@
+"""Reading and checking what the user passes: tables, labels, features and options."""

@@ -1,0 +1,186 @@
+"""The features learnt at fit, and how to read them from any later table."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._arrays import FloatArray, IntArray
+from .encoding import Encoder
+from .labels import factorize, match
+from .limits import require_memory
+from .messages import listing, name_rows
+from .tables import (
+    Table,
+    column_names,
+    index_of,
+    is_categorical,
+    require_finite,
+    select_columns,
+    to_floats,
+)
+
+_SHARE_ROUNDING = 1e-2
+
+
+@dataclass(frozen=True, eq=False)
+class Features:
+    """The model's columns. A categorical one is read as codes, or as indicator columns.
+
+    ``levels`` maps the position of a categorical column to its sorted levels, and ``varying``
+    holds those that vary within domains. ``first_level`` is None while categories are codes;
+    otherwise it maps each categorical column to the first level that gets an indicator.
+    """
+
+    names: tuple[str, ...] | None
+    count: int
+    levels: dict[int, pd.Index] = field(default_factory=dict)
+    varying: frozenset[int] = frozenset()
+    first_level: dict[int, int] | None = None
+    encoder: Encoder | None = None
+
+    @classmethod
+    def learn(
+        cls, table: Table, domain_codes: IntArray, encoder: Encoder | None
+    ) -> tuple["Features", FloatArray]:
+        """The features of a survey's table, and a checked copy of it as a matrix."""
+        features = cls(column_names(table), table.shape[1], encoder=encoder)
+        if isinstance(table, np.ndarray):
+            return features, features._coded(table)
+        columns = [column for _, column in table.items()]
+        coded = {
+            j: factorize(column, "X") for j, column in enumerate(columns) if is_categorical(column)
+        }
+        varying = set()
+        for j, labels in coded.items():
+            last_seen = np.empty(domain_codes.max() + 1, dtype=np.int64)
+            last_seen[domain_codes] = labels.codes
+            if (last_seen[domain_codes] != labels.codes).any():
+                varying.add(j)
+        levels = {j: labels.values for j, labels in coded.items()}
+        features = replace(features, levels=levels, varying=frozenset(varying))
+        return features, features._coded(table, {j: labels.codes for j, labels in coded.items()})
+
+    def name(self, j: int) -> str:
+        """The name of input column ``j``."""
+        return f"x{j}" if self.names is None else self.names[j]
+
+    @property
+    def has_codes(self) -> bool:
+        """Whether some columns of the matrix are category codes, which have no mean."""
+        return bool(self.levels) and self.first_level is None
+
+    @property
+    def matrix_names(self) -> list[str]:
+        """The name of each column of the matrices that ``read`` gives."""
+        names = []
+        for j in range(self.count):
+            if self.first_level is not None and j in self.levels:
+                levels = self.levels[j][self.first_level[j] :]
+                names += [f"{self.name(j)}_{level}" for level in levels]
+            else:
+                names.append(self.name(j))
+        return names
+
+    @property
+    def input_names(self) -> tuple[str, ...] | None:
+        """The columns that the user's tables must have, before any feature transformer."""
+        return self.names if self.encoder is None else self.encoder.names
+
+    def with_indicators(self, has_intercept: bool) -> "Features":
+        """Read categories as indicators, less the levels that would be collinear."""
+        first_level = dict.fromkeys(self.levels, 1)
+        if first_level and not has_intercept:
+            first_level[min(first_level)] = 0
+        return replace(self, first_level=first_level)
+
+    def expand(self, coded: FloatArray, shares: dict[int, FloatArray] | None = None) -> FloatArray:
+        """Replace category codes by indicators, or by the given shares of each level."""
+        if not self.first_level:
+            return coded
+        width = len(self.matrix_names)
+        require_memory(
+            width * (len(coded) + 4 * width),
+            f"One indicator column for each level of {listing([*map(self.name, self.levels)])}",
+            "Leave identifiers out of X, or merge rare levels.",
+        )
+        blocks = []
+        for j in range(self.count):
+            if j not in self.levels:
+                blocks.append(coded[:, j : j + 1])
+            elif shares and j in shares:
+                blocks.append(shares[j][:, self.first_level[j] :])
+            else:
+                kept = np.arange(self.first_level[j], len(self.levels[j]))
+                blocks.append(coded[:, j : j + 1] == kept)
+        return np.ascontiguousarray(np.hstack(blocks), dtype=np.float64)
+
+    def select(self, table: Table, owner: str) -> Table:
+        """The model's columns of a table, after any feature transformers."""
+        if self.encoder is not None:
+            table = self.encoder.transform(table, owner)
+        return select_columns(table, self.names, self.count, owner)
+
+    def read(self, table: Table, owner: str) -> FloatArray:
+        """The matrix for a table of units."""
+        return self.expand(self._coded(self.select(table, owner)))
+
+    def read_means(self, table: pd.DataFrame, owner: str) -> FloatArray:
+        """The matrix for a table of domain means, where a category may come as shares."""
+        if self.encoder is not None:
+            self.encoder.require_valid_on_means()
+        shares = {
+            j: self._shares(table, j)
+            for j in self.first_level or ()
+            if self.encoder is None and (j in self.varying or self.name(j) not in table.columns)
+        }
+        table = table.assign(**{self.name(j): self.levels[j][0] for j in shares})
+        return self.expand(self._coded(self.select(table, owner)), shares)
+
+    def _shares(self, table: pd.DataFrame, j: int) -> FloatArray:
+        names = [f"{self.name(j)}_{level}" for level in self.levels[j]]
+        missing = [name for name in names if name not in table.columns]
+        if missing and missing != names[:1]:
+            raise ValueError(
+                f"Feature {self.name(j)!r} is categorical, so a frame of domain means needs each "
+                f"level's share, as OneHotEncoder names them. It lacks {listing(missing)}. Add "
+                "those columns, or use DomainFrame.from_units."
+            )
+        given = Features(tuple(names[len(missing) :]), len(names) - len(missing)).read(table, "")
+        shares = np.column_stack([1 - given.sum(axis=1), given]) if missing else given
+        wrong = (np.abs(shares.sum(axis=1) - 1) > _SHARE_ROUNDING) | (
+            shares.min(axis=1) < -_SHARE_ROUNDING
+        )
+        if wrong.any():
+            raise ValueError(
+                f"The shares {listing(names)} must be at least 0 and add up to 1, but do not in "
+                f"{name_rows(wrong, table.index)}."
+            )
+        return shares
+
+    def _coded(self, table: Table, codes: dict[int, IntArray] | None = None) -> FloatArray:
+        if isinstance(table, np.ndarray) and not self.levels:
+            matrix = np.array(table, dtype=np.float64, order="C")
+        else:
+            matrix = np.empty(table.shape)
+            for j, (_, column) in enumerate(pd.DataFrame(table).items()):
+                if j in self.levels:
+                    matrix[:, j] = self._level_codes(column, j) if codes is None else codes[j]
+                else:
+                    matrix[:, j] = to_floats(column, f"Column {self.name(j)!r}")
+        if not np.isfinite(matrix).all():
+            for j in range(self.count):
+                require_finite(matrix[:, j], f"Column {self.name(j)!r}", index_of(table))
+        return matrix
+
+    def _level_codes(self, column: Any, j: int) -> IntArray:
+        labels = factorize(column, "X")
+        positions = match(self.levels[j], labels.values, f"the survey's {self.name(j)!r}")
+        if (positions < 0).any():
+            raise ValueError(
+                f"Column {self.name(j)!r} has levels that the survey lacks, so the model has no "
+                f"coefficient for them: {listing(labels.values[positions < 0])}. Merge them with "
+                "other levels."
+            )
+        return positions[labels.codes]

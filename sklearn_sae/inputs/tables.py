@@ -1,0 +1,245 @@
+"""Turn whatever container the user holds into pandas or NumPy, and its columns into numbers."""
+
+import re
+from numbers import Complex, Real
+from typing import Any, TypeAlias
+
+import narwhals.stable.v2 as nw
+import numpy as np
+import pandas as pd
+from sklearn.utils import check_array, column_or_1d
+
+from .._arrays import FloatArray
+from ..exceptions import warn
+from .messages import listing, name_rows
+
+Table: TypeAlias = pd.DataFrame | np.ndarray
+
+_NUMBER_AS_TEXT = re.compile(r"\s*[+-]?(\d[\d\s.,']*|[.,]\d+)([eE][+-]?\d+)?\s*%?\s*")
+_DECIMAL_COMMA = re.compile(r"\s*[+-]?[\d\s.]*,\d+\s*")
+
+
+def as_table(X: Any) -> Table:
+    """A pandas frame for any data frame, else a two-dimensional array of floats."""
+    if isinstance(X, pd.DataFrame):
+        if X.columns.has_duplicates:
+            repeated = X.columns[X.columns.duplicated()].unique()
+            raise ValueError(f"Columns {listing(repeated)} appear more than once. Rename them.")
+        return X
+    if isinstance(X, np.ndarray | list | tuple):
+        if np.ma.is_masked(X):
+            X = np.ma.filled(X.astype(float), np.nan)  # type: ignore[union-attr]
+        array = np.asarray(X, dtype=None if isinstance(X, np.ndarray) else object)
+        if array.ndim == 2 and array.dtype == np.float64 and array.size:
+            return array
+        if array.ndim == 2 and array.dtype.kind in "OU" and _holds_text(array.ravel()):
+            return pd.DataFrame(array).infer_objects()
+    else:
+        frame = nw.from_native(X, pass_through=True)
+        if isinstance(frame, nw.LazyFrame):
+            raise TypeError("X is a lazy frame. Load it first, with collect() or compute().")
+        if isinstance(frame, nw.DataFrame):
+            columns = {name: _to_pandas(frame[name]) for name in frame.columns}
+            return pd.DataFrame(columns, index=pd.RangeIndex(len(frame)), copy=False)
+    return check_array(X, dtype=np.float64, ensure_all_finite=False, input_name="X")
+
+
+def _to_pandas(column: Any) -> pd.Series:
+    categorical = column.dtype in (nw.Categorical, nw.Enum)
+    values = (column.cast(nw.String) if categorical else column).to_numpy()
+    return pd.Series(values, name=column.name, dtype="category" if categorical else None)
+
+
+def as_column(values: Any) -> Any:
+    """A pandas object as it is, a pandas Series for any other series, else an array."""
+    if isinstance(values, pd.Series | pd.DataFrame):
+        return values
+    if isinstance(values, pd.Index | pd.api.extensions.ExtensionArray):
+        return pd.Series(values)
+    if np.ma.is_masked(values):
+        return np.ma.filled(values.astype(object), np.nan)
+    if isinstance(values, np.ndarray):
+        return np.asarray(values)
+    if isinstance(values, list | tuple):
+        array = np.asarray(values)
+        # NumPy would write the numbers of a mixed list as text.
+        return np.asarray(values, dtype=object) if array.dtype.kind == "U" else array
+    wrapped = nw.from_native(values, allow_series=True, pass_through=True)
+    if isinstance(wrapped, nw.Series):
+        return _to_pandas(wrapped)
+    return as_table(values) if isinstance(wrapped, nw.DataFrame) else np.asarray(values)
+
+
+def column_names(table: Table) -> tuple[str, ...] | None:
+    """The column names, where all of them are text."""
+    if isinstance(table, pd.DataFrame):
+        names = tuple(table.columns.tolist())
+        if all(isinstance(name, str) for name in names):
+            return names
+    return None
+
+
+def index_of(table: Any) -> pd.Index | None:
+    """The row labels of a pandas object."""
+    return table.index if isinstance(table, pd.Series | pd.DataFrame) else None
+
+
+def has_column(table: Table, name: Any) -> bool:
+    """Whether a column or an index level goes by this name."""
+    return isinstance(table, pd.DataFrame) and (name in table.columns or name in table.index.names)
+
+
+def get_column(table: Table, name: Any, role: str) -> pd.Series:
+    """The column or index level of this name."""
+    if not isinstance(table, pd.DataFrame):
+        raise ValueError(f"{role}={name!r} names a column, but the table is an array with none.")
+    if name in table.columns:
+        return table[name]
+    if name in table.index.names:
+        return pd.Series(table.index.get_level_values(name), index=table.index)
+    raise ValueError(f"{role}={name!r} is no column of the table. It has {listing(table.columns)}.")
+
+
+def _holds_text(values: Any) -> bool:
+    return any(isinstance(value, str | bytes) for value in values)
+
+
+def is_categorical(column: pd.Series) -> bool:
+    """Whether a column is declared categorical, or is text with nothing like a number in it."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return True
+    if pd.api.types.is_numeric_dtype(column.dtype):
+        return False
+    values = column.dropna().unique()
+    return len(values) > 0 and all(
+        isinstance(value, str) and not _NUMBER_AS_TEXT.fullmatch(value) for value in values
+    )
+
+
+def _refuse_text(values: np.ndarray, what: str, index: pd.Index | None) -> None:
+    text = np.array([isinstance(value, str | bytes) for value in values])
+    numeric = np.array([bool(_NUMBER_AS_TEXT.fullmatch(str(value))) for value in values])
+    words = text & ~numeric
+    wrong = words if words.any() else text
+    if any(_DECIMAL_COMMA.fullmatch(str(value)) for value in values[text]):
+        advice = "If the commas are decimal marks, read the file with decimal=','."
+    else:
+        advice = "Mend those values and convert it with pandas.to_numeric."
+    raise ValueError(
+        f"{what} must hold numbers but has text in {name_rows(wrong, index)}: "
+        f"{listing(pd.unique(values[wrong]))}. {advice} A feature that holds categories needs "
+        "the dtype 'category', or an encoder such as OneHotEncoder."
+    )
+
+
+def to_floats(column: Any, what: str) -> FloatArray:
+    """A one-dimensional column as floats, with NaN where it is missing. May be a view."""
+    index = index_of(column)
+    if isinstance(column, pd.Series):
+        if not isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
+            return column.to_numpy(dtype=np.float64, na_value=np.nan)
+        column = column.to_numpy()
+    if column.dtype.kind in "biuf":
+        return column.astype(np.float64, copy=False)
+    if column.dtype.kind == "c" or any(
+        isinstance(value, Complex) and not isinstance(value, Real) for value in column[:1]
+    ):
+        raise ValueError(f"Complex data not supported: {what} holds complex numbers.")
+    if column.dtype.kind not in "mM":
+        if _holds_text(column):
+            _refuse_text(column, what, index)
+        try:
+            return np.where(pd.isna(column), np.nan, column).astype(np.float64)
+        except (TypeError, ValueError):
+            pass
+    kind = pd.api.types.infer_dtype(column)
+    raise ValueError(f"{what} must hold numbers, not {kind} values. Convert it or leave it out.")
+
+
+def require_finite(values: FloatArray, what: str, index: pd.Index | None = None) -> None:
+    """Refuse NaN and infinity, naming the rows."""
+    if np.isfinite(values).all():
+        return
+    missing = np.isnan(values)
+    if missing.any():
+        raise ValueError(
+            f"{what} is missing (NaN) in {name_rows(missing, index)}. Fill in those values or "
+            "drop the rows; none is dropped for you."
+        )
+    raise ValueError(f"{what} is infinite (inf) in {name_rows(np.isinf(values), index)}.")
+
+
+def require_positive(values: FloatArray, what: str, index: pd.Index | None = None) -> None:
+    """Refuse zero and negative values, naming the rows."""
+    wrong = values <= 0
+    if wrong.any():
+        raise ValueError(
+            f"{what} must be positive, but is zero or negative in {name_rows(wrong, index)}."
+        )
+
+
+def require_aligned(column: Any, table: Table, what: str) -> None:
+    """Refuse a column of another length than the table, or with its rows in another order."""
+    if len(column) != len(table):
+        raise ValueError(
+            f"Found inconsistent numbers of samples: {what} has {len(column)} values, "
+            f"but the table has {len(table)} rows."
+        )
+    ours, theirs = index_of(table), index_of(column)
+    if ours is None or theirs is None or ours.equals(theirs):
+        return
+    if ours.nlevels != theirs.nlevels or not (theirs.isin(ours).all() and ours.isin(theirs).all()):
+        return
+    message = (
+        f"{what} has the table's row labels in another order, and rows are paired by position. "
+        "Put both in the same order"
+    )
+    # Plain numbering may only mean that one side's index was reset.
+    if not any(index.equals(pd.RangeIndex(len(index))) for index in (ours, theirs)):
+        raise ValueError(f"{message}.")
+    warn(f"{message}; if they are, pass the values without an index.")
+
+
+def read_column(values: Any, table: Table, role: str) -> tuple[Any, str]:
+    """One value per row of the table, given as such or by name; and what to call them."""
+    column = get_column(table, values, role) if isinstance(values, str) else as_column(values)
+    if column.ndim != 1:
+        if column.ndim != 2 or column.shape[1] != 1 or role != "y":
+            raise ValueError(f"{role} must hold one value per row, but has shape {column.shape}.")
+        column = column_or_1d(column, warn=True)
+    require_aligned(column, table, role)
+    name = getattr(column, "name", None)
+    return column, role if name in (None, "", role) else f"{role} (column {name!r})"
+
+
+def read_numbers(
+    values: Any, table: Table, role: str, index: pd.Index | None = None, *, positive: bool = False
+) -> FloatArray:
+    """A checked copy of one number per row. ``index`` names the rows in messages."""
+    column, what = read_column(values, table, role)
+    numbers = np.array(to_floats(column, what))
+    index = index_of(table) if index is None else index
+    require_finite(numbers, what, index)
+    if positive:
+        require_positive(numbers, what, index)
+    return numbers
+
+
+def select_columns(table: Table, names: tuple[str, ...] | None, count: int, owner: str) -> Table:
+    """The features of a table: by name where both sides have names, else by position."""
+    if names is not None and isinstance(table, pd.DataFrame):
+        missing = [name for name in names if not has_column(table, name)]
+        if not missing:
+            columns = {name: get_column(table, name, "feature").array for name in names}
+            return pd.DataFrame(columns, index=table.index, copy=False)
+        if any(isinstance(name, str) for name in table.columns):
+            raise ValueError(
+                f"The table lacks {listing(missing)}, which {owner} was fitted on. Features match "
+                f"by name, and it has {listing(table.columns)}."
+            )
+    if table.shape[1] != count:
+        raise ValueError(
+            f"X has {table.shape[1]} features, but {owner} is expecting {count} features as "
+            "input. Without column names on both sides, features match by position."
+        )
+    return table

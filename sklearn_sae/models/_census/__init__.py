@@ -1,0 +1,1 @@
+"""A census prepared for the models that must predict each of its units."""

@@ -1,0 +1,105 @@
+"""What a fitted nested-error model says about the rows of a frame."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from ..._arrays import FloatArray, IntArray
+from ...base.descriptions import MixedEquations, Unobserved
+from ...carriers.rows import Rows
+from ...frames.block import Block
+from .design import Regressors
+from .fit import NestedErrorFit
+
+
+def rest_totals(regressors: Regressors, rows: Rows) -> FloatArray:
+    """The total of z over each row's unobserved units."""
+
+    def compute() -> FloatArray:
+        totals = rows.size[:, None] * regressors.to_basis(rows.X)
+        totals -= rows.observed[:, None] * regressors.zbar[rows.codes]
+        # With no unit left, rounding in the frame's means must not move the known answer.
+        return totals * (rows.unobserved > 0)[:, None]
+
+    return rows.memo(("rest", regressors), compute)
+
+
+def domain_values(
+    fit: NestedErrorFit, rows: Rows, sample_means: FloatArray, row_effects: FloatArray
+) -> FloatArray:
+    """Each row's mean, given the sample's centred means and what the rest adds to z'b."""
+    totals = fit.beta @ rest_totals(fit.regressors, rows).T + rows.unobserved * row_effects
+    totals += rows.observed * sample_means[..., rows.codes]
+    return fit.response.centre + totals / rows.size
+
+
+def predict(fit: NestedErrorFit, rows: Rows) -> FloatArray:
+    """The EBLUP of each row's finite-population mean."""
+    return domain_values(fit, rows, fit.response.means, rows.take(fit.effects))
+
+
+def effect_variance(fit: NestedErrorFit, rows: Rows) -> FloatArray:
+    """The variance of each row's effect given the data: ``s2u (1 - gamma)``."""
+    return fit.sigma2_u * rows.take(fit.unshrunk, fill=1.0)
+
+
+def mixed_equations(fit: NestedErrorFit, rows: Rows) -> MixedEquations:
+    """The mixed-model equations, seen from the rows."""
+    return MixedEquations(
+        information=fit.information,
+        rest=rest_totals(fit.regressors, rows),
+        sample_means=rows.take(fit.zbar.T).T,
+        weight=rows.take(fit.totals),
+        shrinkage=rows.take(fit.shrinkage),
+        residual=rows.take(fit.residuals),
+        effect_variance=effect_variance(fit, rows),
+        coef_root=np.linalg.cholesky(fit.covariance).astype(np.float64, copy=False),
+    )
+
+
+def unobserved_blocks(
+    fixed: Callable[[FloatArray], FloatArray],
+    sample_X: FloatArray,
+    sample_codes: np.ndarray,
+    rows: Rows,
+) -> Iterator[Block[FloatArray]]:
+    """The fixed part of the unobserved units: from a census, or at their mean features."""
+    if rows.census is None:
+        means = fixed(rows.X)
+        if rows.sizes is not None:
+            seen = rows.take(np.bincount(sample_codes, fixed(sample_X)).astype(np.float64))
+            left = np.where(rows.unobserved > 0, rows.unobserved, np.inf)
+            means = means + (rows.observed * means - seen) / left
+        yield Block(np.arange(len(rows)), rows.unobserved, means)
+    else:
+        yield from census_blocks(lambda X, _: fixed(X), fixed(sample_X), sample_codes, rows)
+
+
+def census_blocks(
+    fixed: Callable[[FloatArray, IntArray], FloatArray],
+    sample_fixed: FloatArray,
+    sample_codes: IntArray,
+    rows: Rows,
+) -> Iterator[Block[FloatArray]]:
+    """Every census unit's ``fixed(X, row)``, then the sampled units with a count of -1."""
+    assert rows.census is not None
+    for units in rows.census.blocks():
+        yield Block(units.group, units.count, fixed(units.values, units.group))
+    row = rows.of_domains(sample_codes)
+    yield Block(row[row >= 0], -np.ones(np.count_nonzero(row >= 0)), sample_fixed[row >= 0])
+
+
+def unobserved(fit: NestedErrorFit, rows: Rows) -> Unobserved:
+    """The model's distribution of the units that it has not seen."""
+    X, codes = fit.regressors.X, fit.regressors.codes
+    return Unobserved(
+        row=np.arange(len(rows)),
+        effect=rows.take(fit.effects),
+        effect_variance=effect_variance(fit, rows),
+        sigma2_u=float(fit.sigma2_u[0]),
+        sigma2_e=float(fit.sigma2_e[0]),
+        blocks=lambda: unobserved_blocks(fit.fixed, X, codes, rows),
+        sample_fixed=fit.fixed(X),
+        sample_effect=fit.effects[codes],
+        coef=fit.coef if rows.census is None and rows.sizes is not None else None,
+    )

@@ -1,0 +1,1 @@
+"""Models of one direct estimate per domain."""

@@ -1,0 +1,371 @@
+"""From unit records to shrunken domain estimates: an area-level model after a direct estimator."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple, cast
+from uuid import uuid4
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from ..._arrays import BoolArray, FloatArray
+from ...base import Model
+from ...base.capabilities import (
+    CanBeSimulated,
+    CanBeSimulatedInBatches,
+    analytic_error_of,
+    offered,
+    require,
+)
+from ...base.descriptions import AnalyticError, BatchSimulator, Replicate, Simulator
+from ...base.quantity import Bounds
+from ...carriers.estimates import Estimates
+from ...carriers.rows import Rows, own_rows
+from ...carriers.sample import Sample
+from ...exceptions import collect_warnings, warn
+from ...inputs.features import Features
+from ...inputs.messages import name_domains
+from ...inputs.parameters import check_choice, check_flag
+from ..design_based._base import DesignBasedModel
+from ._base import AreaLevelModel
+from ._variance_function import smooth_variances
+from .fay_herriot import FayHerriot
+
+# The key under which a bootstrap replicate's sample carries its refitted stage.
+_DRAWN = "drawn_stage"
+
+
+class _Stage(NamedTuple):
+    """The area model fitted for one frame, the rows as it sees them, and their factor (N or 1)."""
+
+    model: AreaLevelModel
+    rows: Rows
+    factor: FloatArray
+
+
+class EmpiricalBayes(Model):
+    """Shrink the estimates of ``Direct`` or ``GREG`` with an area-level model.
+
+    The area model's features are the domains' population means, which come with the frame. So it
+    is fitted when predicting, to the frame's sampled domains: predict for all domains at once,
+    and select afterwards.
+
+    Parameters
+    ----------
+    area_model : estimator, optional
+        By default, ``FayHerriot()``.
+    on : {"mean", "total"}, default="mean"
+        Regress means on the features' means, or totals on their totals as Chaudhuri, Adhikary and
+        Seal (1997) do. Predictions are means either way.
+    smooth_variances : bool, default=False
+        Replace every sampling variance by a generalised variance function of the domain's sample
+        size and size. Variances that the sample cannot give are always replaced, with a warning,
+        unless the area model has ``zero_variance="unsampled"``.
+    features : list of str, optional
+        Numeric columns of the frame to use as features, instead of those of the survey's X.
+
+    Attributes
+    ----------
+    domains_ : Index
+        The sampled domains.
+
+    Examples
+    --------
+    >>> from sklearn.pipeline import make_pipeline
+    >>> from sklearn_sae import Direct, EmpiricalBayes, datasets
+    >>> data = datasets.make_nested_error(random_state=0)
+    >>> model = make_pipeline(Direct(), EmpiricalBayes(smooth_variances=True)).fit(data.X, data.y)
+    >>> len(model.predict(data.frame)) == len(data.frame.domains)
+    True
+    >>> model[-1].fit_area_model(data.frame)
+    FayHerriot()
+    """
+
+    _reads_features = False
+    _keeps_census = True  # as the domains' means
+
+    def __init__(
+        self,
+        area_model: Any = None,
+        *,
+        on: str = "mean",
+        smooth_variances: bool = False,
+        features: list[str] | None = None,
+    ) -> None:
+        self.area_model = area_model
+        self.on = on
+        self.smooth_variances = smooth_variances
+        self.features = features
+
+    def fit_area_model(self, frame: Any) -> Any:
+        """The area model as fitted for a frame, to read its parameters or its ``summary()``.
+
+        Parameters
+        ----------
+        frame : DomainFrame or data frame with a column ``N``
+
+        Returns
+        -------
+        estimator
+        """
+        check_is_fitted(self)
+        return self._stage(self._direct._rows(frame, None, None)).model
+
+    def _check_params(self) -> None:
+        check_choice("on", self.on, ("mean", "total"))
+        check_flag("smooth_variances", self.smooth_variances)
+        if self.area_model is not None:
+            if (
+                not isinstance(self.area_model, AreaLevelModel)
+                or not self.area_model._has_one_period
+            ):
+                raise ValueError(
+                    "area_model must be an area-level model of one survey, such as FayHerriot()."
+                )
+            self.area_model._check_params()
+        names = self.features
+        if names is not None and (
+            not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names)
+        ):
+            raise ValueError("features must be a list of the names of the frame's columns.")
+
+    def _accept(self, sample: Sample) -> Sample:
+        direct = sample.model
+        if not isinstance(direct, DesignBasedModel) or sample.steps[-1] is not direct:
+            raise ValueError(
+                "EmpiricalBayes must come straight after Direct or GREG in a pipeline, as in "
+                "make_pipeline(Direct(), EmpiricalBayes())."
+            )
+        if sample.scale is not None:
+            raise ValueError(
+                "EmpiricalBayes works on y's own scale. Drop the transform; to model the log of "
+                "the domain means, pass FayHerriot(scale='log')."
+            )
+        if not np.array_equal(sample.weights, direct._sample.weights):  # type: ignore[arg-type]
+            raise ValueError(f"Pass sample_weight to {type(direct).__name__}, which uses it.")
+        self.domains_, self._fit_id = sample.domains, uuid4().int
+        return sample
+
+    def _upgrade(self, state: dict[str, Any], stored_format: int) -> None:
+        super()._upgrade(state, stored_format)
+        if stored_format == 1 and "_sample" in state:  # which left the direct step out of the chain
+            direct = state["_direct"]
+            steps = (*direct._sample.steps, direct)
+            state["_sample"] = replace(state["_sample"], steps=steps, model=direct)
+
+    def _fit(self, sample: Sample) -> None:
+        assert isinstance(sample.model, DesignBasedModel)
+        self._direct: DesignBasedModel = sample.model
+        self._stage_key = uuid4().int
+
+    def _rows(self, X: Any, groups: Any, N: Any) -> Rows:
+        if not isinstance(X, Estimates):
+            raise ValueError("EmpiricalBayes shrinks direct estimates: predict with the pipeline.")
+        if X.model._fit_id != self._direct._fit_id:
+            raise ValueError("The step before EmpiricalBayes was fitted again. Fit the pipeline.")
+        return X.rows
+
+    def _template(self) -> Any:
+        return FayHerriot() if self.area_model is None else clone(self.area_model)
+
+    def _features(self, rows: Rows) -> tuple[FloatArray, list[str]]:
+        """The area model's features for each row, and their names."""
+        features = rows.features
+        if self.features is not None:
+            if rows.frame is None:
+                raise ValueError("With features=, EmpiricalBayes needs a DomainFrame.")
+            features = Features(tuple(self.features), len(self.features))
+        elif features is not None and features.levels and features.first_level is None:
+            features = features.with_indicators(self._template().fit_intercept)
+            if rows.table is self._sample.X:
+                return features.expand(rows.X), features.matrix_names
+        if features is not rows.features:
+            rows = replace(rows, features=features, _memo={})
+        return rows.X, [] if features is None else features.matrix_names
+
+    def _survey_domains(self) -> tuple[Rows, FloatArray, list[str]]:
+        """Where there is no frame, the survey's own weighted means stand in for one."""
+        sample, name = self._sample, type(self).__name__
+        X, names = self._features(own_rows(sample, name, True))
+        weights = np.ones(len(sample)) if sample.weights is None else sample.weights
+        means = np.empty((len(sample.domains), X.shape[1]))
+        for j, column in enumerate(X.T):
+            means[:, j] = sample.sums(weights * column) / sample.sums(weights)
+        codes = np.arange(len(means))
+        rows = Rows(
+            codes, sample.domains, sample.counts, None, means, None, name, _memo={"X": means}
+        )
+        return rows, means, names
+
+    def _stage(self, rows: Rows) -> _Stage:
+        if _DRAWN in self._sample.extras:
+            return self._sample.extras[_DRAWN]
+        return rows.memo(self._stage_key, lambda: self._fit_stage(rows))
+
+    def _fit_stage(self, rows: Rows) -> _Stage:
+        if self.on == "total" and rows.sizes is None:
+            raise ValueError("on='total' needs a frame with the domains' sizes.")
+        factor = rows.size if self.on == "total" else np.ones(len(rows))
+        X, names = self._features(rows)
+        X = X * factor[:, None]
+        if rows.frame is None:
+            (domains, means, _), scale = self._survey_domains(), np.ones(len(self.domains_))
+        else:
+            domains, means, scale = rows, X, factor
+            self._warn_of_absent_domains(rows)
+        model, (direct, variance) = self._template(), self._direct_estimates(domains)
+        kept = np.isfinite(direct) & np.isfinite(variance)
+        if (variance[kept] == 0).any() and model.zero_variance != "smooth":
+            model.set_params(zero_variance="exact")
+        index = domains.labels[kept]
+        model.fit(
+            pd.DataFrame(means[kept], columns=names),
+            (direct * scale)[kept],
+            groups=index,
+            sampling_variance=(variance * scale**2)[kept],
+            sample_size=domains.n[kept],
+        )
+        codes = model.domains_.get_indexer(rows.labels)
+        changes = {"codes": codes, "n": (codes >= 0) * 1.0, "unit_level": False}
+        return _Stage(model, replace(rows, **changes, _memo={"X": X}), factor)
+
+    def _warn_of_absent_domains(self, rows: Rows) -> None:
+        absent = self.domains_.delete(rows.codes[rows.in_sample])
+        if len(absent):
+            warn(
+                f"The frame lacks {name_domains(absent)} of the survey, so the area model is "
+                "fitted without them. Predict for all domains, and select afterwards."
+            )
+
+    def _direct_estimates(self, rows: Rows) -> tuple[FloatArray, FloatArray]:
+        """Each domain's direct mean and the variance to use for it; NaN to leave it out."""
+        direct = self._direct
+        with collect_warnings():  # what they report is dealt with here
+            values, variance = direct._predict(rows), direct._mse(rows)
+        reached = direct._is_reached(rows)
+        variance[
+            (rows.take(direct._rests_on_one_cluster().astype(np.float64)) > 0) & (variance > 0)
+        ] = np.nan
+        unknown = reached & np.isnan(variance)
+        if not self.smooth_variances:
+            if not unknown.any() or self._template().zero_variance == "unsampled":
+                return values, variance
+            warn(
+                f"The sample gives no variance for {name_domains(rows.labels[unknown])}, so it is "
+                "predicted from the other domains'. smooth_variances=True does that for all."
+            )
+        sizes = None if rows.sizes is None else rows.sizes[reached]
+        smoothed = variance.copy()
+        smoothed[reached] = smooth_variances(variance[reached], rows.n[reached], sizes)
+        replaced = variance != 0 if self.smooth_variances else unknown
+        return values, np.where(replaced, smoothed, variance)
+
+    def _bounds(self) -> Bounds:
+        link = self._template()._scale()
+        return link.bounds if self.on == "mean" else (link.bounds[0], np.inf)
+
+    def _predict(self, rows: Rows) -> FloatArray:
+        if not self._sample.labelled:  # one domain has nothing to be shrunk towards
+            return self._direct._predict(rows)
+        stage = self._stage(rows)
+        return stage.model._predict(stage.rows) / stage.factor
+
+    def _coverage(self, rows: Rows) -> tuple[FloatArray, BoolArray]:
+        return rows.n, self._stage(rows).rows.in_sample
+
+    def _direct_variance(self, rows: Rows) -> FloatArray:
+        stage = self._stage(rows)
+        return stage.model._direct_variance(stage.rows) / stage.factor**2
+
+    def _analytic_error(self, rows: Rows) -> AnalyticError | None:
+        if rows.frame is None:
+            raise ValueError("EmpiricalBayes has an MSE for domains only: pass a DomainFrame.")
+        model, area_rows, factor = self._stage(rows)
+        error = analytic_error_of(model, area_rows)
+        if error is None:
+            return None
+
+        def interval(multiplier: float | FloatArray) -> tuple[FloatArray, FloatArray]:
+            assert error.interval is not None
+            lower, upper = error.interval(multiplier)
+            return lower / factor, upper / factor
+
+        loadings = None if error.loadings is None else error.loadings / factor[:, None]
+        return AnalyticError(
+            error.diagonal / factor**2, loadings, error.dof, error.interval and interval
+        )
+
+    def _survey_means(self, sample: Sample, rows: Rows) -> tuple[FloatArray, FloatArray]:
+        means, weights = super()._survey_means(sample, rows)
+        if _DRAWN in sample.extras:
+            model, area_rows, factor = sample.extras[_DRAWN]
+            direct = area_rows.take(model._survey_means(model._sample, area_rows)[0]) / factor
+            means[rows.codes[area_rows.in_sample]] = direct[area_rows.in_sample]
+        return means, weights
+
+    def _simulator(self, rows: Rows) -> Simulator:
+        """The area model's bootstrap, for a chain that cannot take replicates in batches."""
+        model, area_rows, factor = self._stage(rows)
+        simulate_areas, sample = require(model, CanBeSimulated)._simulator(area_rows), self._sample
+
+        def simulate(rng: np.random.Generator) -> Replicate:
+            drawn = simulate_areas(rng)
+            extras = {
+                **sample.extras,
+                _DRAWN: _Stage(model._refit(drawn.sample), area_rows, factor),
+            }
+            return Replicate(replace(sample, extras=extras), drawn.truth / factor, None)
+
+        return simulate
+
+    def _spread(self, rows: Rows) -> FloatArray | None:
+        model, area_rows, factor = self._stage(rows)
+        spread = model._spread(area_rows)
+        return None if spread is None else spread / factor
+
+    def _batch_simulator(self, rows: Rows) -> BatchSimulator | None:
+        """The area model's bootstrap, which holds the sampling variances fixed."""
+        model, area_rows, factor = self._stage(rows)
+        batched = offered(model, CanBeSimulatedInBatches)
+        simulate_areas = None if batched is None else batched._batch_simulator(area_rows)
+        if simulate_areas is None:
+            return None
+        means, fitted = self._survey_means(self._sample, rows)[0], area_rows.in_sample
+
+        def simulate(rng: np.random.Generator, count: int) -> Estimates:
+            drawn = simulate_areas(rng, count)
+            assert drawn.survey_means is not None
+            assert drawn.spread is not None
+            assert drawn.truth is not None
+            survey_means = np.tile(means, (count, 1))
+            direct = area_rows.take(drawn.survey_means) / factor
+            survey_means[:, rows.codes[fitted]] = direct[:, fitted]
+            values = drawn.values / factor
+            return Estimates(
+                values=values,
+                model_values=values,
+                rows=replace(
+                    rows,
+                    _memo=rows._memo
+                    | {
+                        self._stage_key: _Stage(
+                            cast(AreaLevelModel, drawn.model), area_rows, factor
+                        )
+                    },
+                ),
+                model=self,
+                steps=(*self._sample.steps, self),
+                bounds=self._bounds(),
+                spread=drawn.spread / factor,
+                survey_means=survey_means,
+                truth=drawn.truth / factor,
+            )
+
+        return simulate
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.regressor_tags.poor_score = True
+        return tags

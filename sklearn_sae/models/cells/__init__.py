@@ -1,0 +1,1 @@
+"""Synthetic estimators, and predictors that shrink the means of strata, domains or cells."""

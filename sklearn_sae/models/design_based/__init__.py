@@ -1,0 +1,1 @@
+"""Estimators whose only source of error is the draw of the sample."""

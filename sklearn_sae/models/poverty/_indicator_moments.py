@@ -1,0 +1,44 @@
+"""What the nested-error model says about each kind of indicator, short of simulating units."""
+
+import numpy as np
+from scipy.special import ndtri
+
+from ..._arrays import FloatArray
+from ...indicators.definitions import Average, Indicator, Mean, Poverty, Quantile
+from ...scales import BoxCox
+from .._census.moment_draws import MomentDraws
+from ._normal_units import NormalUnits
+
+
+def expected(average: Average, units: NormalUnits, line: float) -> FloatArray:
+    """The expectation of what each unit adds to the average."""
+    return units.shortfall(line, average.order) if isinstance(average, Poverty) else units.mean()
+
+
+def draw_totals(
+    average: Average, draws: MomentDraws, units: NormalUnits, line: float
+) -> FloatArray:
+    """A draw of each row's total of it."""
+    mean = expected(average, units, line)
+    if not isinstance(average, Poverty):
+        least = -np.inf if units.scale is None else -units.scale.shift
+        return draws.above(least, mean, units.variance())
+    if average.order == 0:
+        return draws.successes(mean)
+    return draws.above(0.0, mean, units.shortfall(line, 2 * average.order) - mean**2)
+
+
+def rough_error(
+    indicator: Indicator, values: FloatArray, error: FloatArray, sd: float, scale: BoxCox | None
+) -> FloatArray:
+    """Roughly the root MSE of the indicator's ``values``, to studentise bootstrap errors.
+
+    ``error`` is the root MSE of the domain's mean on the model's scale, and ``sd`` the standard
+    deviation of its units there.
+    """
+    if isinstance(indicator, Mean | Quantile):
+        return error if scale is None else error * scale.slope(values)
+    if isinstance(indicator, Poverty):
+        score = ndtri(np.clip(values, 1e-12, 1 - 1e-12))
+        return error / sd * np.exp(-(score**2) / 2) / np.sqrt(2 * np.pi)
+    return np.ones(len(values))

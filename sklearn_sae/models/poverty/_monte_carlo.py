@@ -1,0 +1,143 @@
+"""Indicators of whole simulated populations, for those with no closed form."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from ..._arrays import FloatArray, IntArray
+from ...indicators.definitions import Indicator
+from ...inputs.limits import require_memory
+from ...scales import BoxCox
+from .._census.linked import LinkedCensus
+from .._census.packed import Linear
+
+_VALUES_AT_ONCE = 2**17
+
+
+class Area(NamedTuple):
+    """A domain or a region. Its unobserved units come row by row, ``sizes`` of each."""
+
+    rows: IntArray
+    sizes: IntArray
+    fixed: FloatArray
+    weights: FloatArray | None
+    observed: IntArray
+
+
+class Outcome(NamedTuple):
+    """Each indicator's mean over the draws, by area, and what went wrong in how many."""
+
+    values: FloatArray
+    n_undefined: IntArray
+    n_draws: int
+    n_outside: int
+
+
+def _split(keys: IntArray, count: int) -> list[IntArray]:
+    """The positions that hold each key."""
+    order = np.argsort(keys.astype(np.min_scalar_type(count)), kind="stable")
+    return np.split(order, np.cumsum(np.bincount(keys, minlength=count))[:-1])
+
+
+def gather_areas(
+    census: LinkedCensus, fixed: Linear, area_of_row: IntArray, row_ranks: IntArray
+) -> list[Area]:
+    """Every unobserved unit's fixed part, in an order that does not depend on the census's."""
+    pieces: list[list[FloatArray]] = [[] for _ in area_of_row]
+    total, weighted = 0.0, False
+    for block in census.blocks():
+        total += block.starts[-1] if block.count is None else block.count.sum()
+        require_memory(
+            6 * total,
+            "Simulating every unit of the census for a quantile, an inequality index or a function",
+            "Predict for some of the domains at a time.",
+        )
+        weighted = block.weight is not None
+        lines = np.array([block.linear(fixed), *([block.weight] if weighted else [])])
+        starts = block.starts
+        if block.count is not None:
+            count = np.round(block.count).astype(np.int64)
+            if np.abs(count - block.count).max() > 1e-6:
+                raise ValueError(
+                    "A quantile, an inequality index or a function is simulated unit by unit, so "
+                    "the frame's counts must be whole numbers. Round them."
+                )
+            lines, starts = np.repeat(lines, count, axis=1), np.append(0, count.cumsum())[starts]
+        for row, first, last in zip(block.rows, starts[:-1], starts[1:], strict=True):
+            pieces[row].append(lines[:, first:last])
+
+    weighted = weighted or bool((census.observed_weight != 1).any())
+    areas, n_areas = [], area_of_row.max() + 1
+    observed = _split(area_of_row[census.observed_row], n_areas)
+    for rows, seen in zip(_split(area_of_row, n_areas), observed, strict=True):
+        rows = rows[np.argsort(row_ranks[rows])]
+        units = [np.hstack([np.empty((1 + weighted, 0)), *pieces[row]]) for row in rows]
+        joined = np.hstack([u[:, np.lexsort(u[::-1])] if weighted else np.sort(u) for u in units])
+        weights = np.append(joined[1], census.observed_weight[seen]) if weighted else None
+        sizes = np.array([each.shape[1] for each in units])
+        areas.append(Area(rows, sizes, joined[0], weights, census.observed[seen]))
+    return areas
+
+
+def stratified_normals(rng: np.random.Generator, n_draws: int, count: int) -> FloatArray:
+    """Columns of normal draws, one from each of ``n_draws`` equally likely, mirrored strata.
+
+    The domain effect moves all units at once, so it would make most of the Monte Carlo error.
+    """
+    shares = (np.arange(n_draws)[:, None] + rng.uniform(1e-9, 1 - 1e-9, (n_draws, count))) / n_draws
+    half = n_draws // 2
+    shares[n_draws - half :] = 1 - shares[:half][::-1]
+    return rng.permuted(ndtri(shares), axis=0)
+
+
+class Simulation(NamedTuple):
+    """What turns domain effects into indicators. ``y`` is the survey's, on its own scale."""
+
+    indicators: Sequence[Indicator]
+    y: FloatArray
+    sd: float
+    scale: BoxCox | None
+    line: float
+
+    def run(
+        self, areas: list[Area], start: Callable[[Area], tuple[np.random.Generator, FloatArray]]
+    ) -> Outcome:
+        """``start`` gives an area's generator, and its rows' effects in each draw."""
+        values = np.empty((len(self.indicators), len(areas)))
+        undefined = np.zeros(values.shape, dtype=np.int64)
+        n_draws = n_outside = 0
+        for i, area in enumerate(areas):
+            rng, effects = start(area)
+            step = max(1, _VALUES_AT_ONCE // (len(area.fixed) + len(area.observed)))
+            parts = []
+            for first in range(0, len(effects), step):
+                drawn = self._draw(area, effects[first : first + step], rng)
+                n_draws += drawn.size
+                if self.scale is not None:
+                    n_outside += self.scale.count_outside(drawn)
+                    drawn = self.scale.inverse(drawn)
+                parts.append(self._measure(area, drawn))
+            results = np.hstack(parts)
+            defined = np.isfinite(results)
+            undefined[:, i] = np.sum(~defined, axis=1)
+            with np.errstate(invalid="ignore"):
+                values[:, i] = results.sum(axis=1, where=defined) / defined.sum(axis=1)
+        return Outcome(values, undefined, n_draws, n_outside)
+
+    def _draw(self, area: Area, effects: FloatArray, rng: np.random.Generator) -> FloatArray:
+        drawn = rng.standard_normal((len(effects), len(area.fixed)))
+        drawn *= self.sd
+        drawn += area.fixed
+        drawn += effects if len(area.rows) == 1 else np.repeat(effects, area.sizes, axis=1)
+        return drawn
+
+    def _measure(self, area: Area, drawn: FloatArray) -> FloatArray:
+        y, weights = np.hstack([drawn, np.tile(self.y[area.observed], (len(drawn), 1))]), None
+        if area.weights is None:
+            y.sort(axis=1)
+        else:
+            order = y.argsort(axis=1)
+            y, weights = np.take_along_axis(y, order, axis=1), area.weights[order]
+        return np.array([each.of_populations(y, weights, self.line) for each in self.indicators])

@@ -1,0 +1,230 @@
+"""The empirical best predictor of poverty and inequality indicators."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from ..._arrays import FloatArray
+from ..._kernels.inequality import quantiles
+from ...base.descriptions import Replicate, Simulator
+from ...carriers.estimates import Estimates
+from ...carriers.rows import Rows
+from ...carriers.sample import Sample
+from ...exceptions import warn
+from ...frames.regions import Regions
+from ...indicators.definitions import Average, Mean, Poverty, read_indicators
+from ...inputs.parameters import check_flag
+from ...parallel import seed_sequence
+from .._census.linked import LinkedCensus, warn_if_weights_differ
+from .._nested_error import mse
+from .._nested_error.model import NestedErrorModel
+from ._indicator_moments import rough_error
+from ._prediction import IndicatorModel, IndicatorSimulator
+
+
+class EBP(NestedErrorModel):
+    """Empirical best predictor of poverty and inequality (Molina and Rao 2010).
+
+    Fits the nested-error model, usually after a transform of y, and predicts each domain's
+    indicator by its expectation over the census given the survey. Results are on y's own scale, so
+    no ``BackTransform`` follows. Means and poverty measures are computed exactly; the other
+    indicators by Monte Carlo.
+
+    Parameters
+    ----------
+    indicator : str, function, list or dict, default="mean"
+        "mean", "head_count", "poverty_gap", "poverty_severity", "median", a percentile such as
+        "quantile_10", "gini" or "quintile_share". A function gets a domain's y in ascending order,
+        and also ``weights`` and ``threshold`` if it has parameters of those names. A list, or a
+        dict by name, gives several in one pass: ``predict`` then has a column for each.
+    threshold : float, optional
+        The poverty line, on y's own scale. Units strictly below it are poor. By default,
+        ``median_share`` times the survey's weighted median.
+    median_share : float, default=0.6
+        Sets the relative line, whose own error then counts in the MSE.
+    keep_observed : bool, default=True
+        A sampled unit counts with its own y, in place of a census unit with the same domain and
+        features. Where there is none, or with False, every census unit is predicted (census EB).
+    n_draws : int, default=50
+        Simulated populations, for indicators with no closed form.
+    method : {"reml", "ml", "moments"}, default="reml"
+        How the two variances are estimated.
+    fit_intercept : bool, default=True
+        Whether the model has an intercept.
+    use_weights : bool, default=True
+        With survey weights, this is the pseudo-EBP of Guadarrama, Molina and Rao (2018). False
+        fits the model without them; a relative line and later steps still use them.
+    random_state : int, NumPy generator or None, default=0
+        Seeds the Monte Carlo. A fitted model always predicts the same.
+
+    Attributes
+    ----------
+    threshold_ : float
+        The poverty line in use; NaN if no indicator needs one.
+    coef_, intercept_, sigma2_u_, sigma2_e_, domains_, random_effects_, shrinkage_
+        As in ``EBLUP``, on the transformed scale.
+
+    Examples
+    --------
+    >>> from sklearn.pipeline import make_pipeline
+    >>> from sklearn_sae import EBP, LogTransform, datasets
+    >>> data = datasets.make_business_survey(random_state=0)
+    >>> model = make_pipeline(LogTransform(), EBP(["head_count", "gini"])).fit(data.X, data.y)
+    >>> model.predict(data.frame).shape
+    (30, 2)
+    """
+
+    _takes_census_weights = True
+    _leaves_scale = True
+    _keeps_census = True
+
+    def __init__(
+        self,
+        indicator: Any = "mean",
+        threshold: float | None = None,
+        *,
+        median_share: float = 0.6,
+        keep_observed: bool = True,
+        n_draws: int = 50,
+        method: str = "reml",
+        fit_intercept: bool = True,
+        use_weights: bool = True,
+        random_state: Any = 0,
+    ) -> None:
+        self.indicator = indicator
+        self.threshold = threshold
+        self.median_share = median_share
+        self.keep_observed = keep_observed
+        self.n_draws = n_draws
+        self.method = method
+        self.fit_intercept = fit_intercept
+        self.use_weights = use_weights
+        self.random_state = random_state
+
+    def _check_params(self) -> None:
+        super()._check_params()
+        check_flag("keep_observed", self.keep_observed)
+        line = self.threshold
+        if line is not None and not (isinstance(line, Real) and np.isfinite(line)):
+            raise ValueError(
+                f"threshold must be a finite number, not {line!r}. For a line relative to the "
+                "median, leave it out and set median_share."
+            )
+        if not isinstance(self.median_share, Real) or not 0 < self.median_share <= 5:
+            raise ValueError(
+                f"median_share must be a share such as 0.6, not {self.median_share!r}."
+            )
+        if not isinstance(self.n_draws, Integral) or self.n_draws < 1:
+            raise ValueError(f"n_draws must be a whole number from 1 up, not {self.n_draws!r}.")
+
+    def _accept(self, sample: Sample) -> Sample:
+        self._indicators = read_indicators(self.indicator)
+        self._is_several = isinstance(self.indicator, list | tuple | Mapping)
+        self._needs_line = any(each.needs_line for each in self._indicators.values())
+        self._seed = int(seed_sequence(self.random_state).generate_state(1)[0])
+        if self.threshold is not None and not self._needs_line:
+            raise ValueError(
+                f"threshold is given, but indicator={self.indicator!r} has no use for it. For the "
+                "share below it, pass indicator='head_count'."
+            )
+        return super()._accept(sample)
+
+    def _fit(self, sample: Sample) -> None:
+        super()._fit(sample)
+        self.threshold_ = self._line(sample) if self._needs_line else np.nan
+
+    def _line(self, sample: Sample) -> float:
+        y = sample.original_y
+        if self.threshold is None:
+            weights = np.ones(len(y)) if sample.weights is None else sample.weights[np.argsort(y)]
+            line = self.median_share * float(quantiles(np.sort(y)[None], weights[None], 0.5)[0])
+        else:
+            line = float(self.threshold)
+        has_gap = any(isinstance(i, Poverty) and i.order for i in self._indicators.values())
+        least = 0.0 if has_gap or self.threshold is None else -np.inf
+        least = least if sample.scale is None else max(least, 0 - sample.scale.shift)
+        if line <= least:
+            raise ValueError(
+                f"The poverty line is {line:g}, and must be above {least:g} here. Pass a threshold "
+                "on y's own scale."
+            )
+        if not y.min() < line <= y.max():
+            warn(
+                f"The poverty line {line:g} is outside the range of the survey's y ({y.min():g} to "
+                f"{y.max():g}). It must be on y's own scale, not on the transformed one."
+            )
+        return line
+
+    def _model(self, rows: Rows) -> IndicatorModel:
+        indicators = self._indicators.values()
+        if rows.sizes is None and not self._is_additive():
+            raise ValueError(
+                "A quantile, an inequality index or a function describes a whole domain, but "
+                "these rows are single units. Pass DomainFrame.from_units(census, domain=...)."
+            )
+        is_linear = self._sample.scale is None and all(isinstance(i, Mean) for i in indicators)
+        census = LinkedCensus.of(self._sample, rows, self.keep_observed, is_linear)
+        return IndicatorModel(self._state, self._sample, rows, census, self._indicators)
+
+    def _shaped(self, per_indicator: Any) -> Any:
+        return per_indicator if self._is_several else per_indicator[0]
+
+    def _column(self, per_indicator: list[Any]) -> Any:
+        return np.array(per_indicator)[:, None] if self._is_several else per_indicator[0]
+
+    def _predict(self, rows: Rows) -> FloatArray:
+        if self._needs_line and self.threshold is None:
+            warn_if_weights_differ(self._sample, rows, "the median that sets the poverty line")
+        return self._shaped(self._model(rows).predict(self.threshold_, self.n_draws, self._seed))
+
+    def _estimate(self, rows: Rows, with_spread: bool = False) -> Estimates:
+        estimates = super()._estimate(rows)
+        if not with_spread:
+            return estimates
+        error, y = mse.spread(self._state, rows), self._sample.y
+        if rows.regions is not None:
+            regions = Regions(rows.regions)
+            error = np.sqrt(regions.sum((error * rows.mass) ** 2)) / regions.sum(rows.mass)
+        sd = np.sqrt(max(y.var() - self.sigma2_u_, self._state.sigma2_e[0]))
+        pairs = zip(self._indicators.values(), np.atleast_2d(estimates.values), strict=True)
+        spread = [
+            rough_error(each, values, error, sd, self._sample.scale) for each, values in pairs
+        ]
+        return replace(estimates, spread=self._shaped(np.array(spread)))
+
+    def _simulator(self, rows: Rows) -> Simulator:
+        is_relative = self._needs_line and self.threshold is None
+        share = self.median_share if is_relative else None
+        simulate = IndicatorSimulator(self._model(rows), self.threshold_, share)
+
+        def draw(rng: np.random.Generator) -> Replicate:
+            replicate = simulate(rng)
+            return replicate._replace(truth=self._shaped(replicate.truth))
+
+        return draw
+
+    def _outputs(self) -> list[str] | None:
+        return list(self._indicators) if self._is_several else None
+
+    def _bounds(self) -> Any:
+        bounds = [each.bounds for each in self._indicators.values()]
+        return tuple(self._column(list(ends)) for ends in zip(*bounds, strict=True))
+
+    def _is_additive(self) -> bool:
+        return bool(np.all(self._has_total()))
+
+    def _has_total(self) -> Any:
+        return self._column([isinstance(each, Average) for each in self._indicators.values()])
+
+    def _survey_means(self, sample: Sample, rows: Rows) -> tuple[FloatArray, FloatArray]:
+        warn_if_weights_differ(sample, rows, "the benchmark's default target")
+        return super()._survey_means(sample, rows)
+
+    def _survey_values(self, sample: Sample) -> FloatArray:
+        average, *others = self._indicators.values()
+        if others or not isinstance(average, Average):
+            raise ValueError("This needs one indicator that is a mean over units.")
+        return average.of_units(sample.original_y, self.threshold_)

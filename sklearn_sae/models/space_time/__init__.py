@@ -1,0 +1,1 @@
+"""Area-level models that borrow from neighbours or from earlier surveys."""

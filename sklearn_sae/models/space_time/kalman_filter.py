@@ -1,0 +1,260 @@
+"""Borrow strength from earlier surveys, as in Chaudhuri, Adhikary and Seal (1997)."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
+
+from ..._arrays import FloatArray, IntArray
+from ...base.descriptions import AnalyticError, BatchSimulator
+from ...carriers.draws import Draws
+from ...carriers.estimates import Estimates
+from ...carriers.rows import Rows
+from ...carriers.sample import Sample
+from ...exceptions import warn
+from ...inputs.messages import listing, show
+from ...inputs.parameters import check_choice, check_flag
+from .._common.regression_basis import RegressionBasis
+from ..area_level._fay_herriot_fit import METHODS, FayHerriotFit
+from ._repeated_surveys import RepeatedSurveyModel
+from ._slope_filter import Period, likeliest_drift, run_filter
+
+
+class KalmanFilter(RepeatedSurveyModel):
+    """Filter each domain's estimates over repeated surveys.
+
+    Each period's direct estimates are first shrunk by a Fay-Herriot model. Each domain then has
+    its own regression coefficients, which follow a random walk and are updated by those
+    estimates. ``predict`` gives the latest period, or the rows' own if they have the ``time``
+    column that ``fit`` saw.
+
+    Parameters
+    ----------
+    drift : {"slope_variance", "ml"}, float or array-like, default="slope_variance"
+        The variance of the random walk's steps. "slope_variance" is the paper's choice: the
+        variance of the period's fitted slope, once per survey. That takes no account of how
+        fast domains really change. "ml" estimates it. A number, one per coefficient (intercept
+        first) or a covariance matrix gives it, per unit of ``time`` (per day for dates).
+    shrink : bool, default=True
+        False filters the direct estimates themselves. With ``drift="ml"`` that is a proper
+        state-space model, whose MSE holds where domains change or differ lastingly. The paper's
+        filter, the default, warns when it finds either.
+    method : {"moments", "reml", "ml"}, default="moments"
+        How each period's Fay-Herriot model is fitted.
+    fit_intercept : bool, default=False
+    zero_variance : {"error", "smooth", "unsampled", "exact"}, default="error"
+        As in :class:`FayHerriot`. "unsampled" makes that period a missing one for the domain.
+
+    Attributes
+    ----------
+    domains_, periods_ : Index
+        The domains and the times seen so far.
+    domain_coef_ : ndarray of shape (n_domains, n_coefficients)
+        Each domain's latest coefficients, intercept first if there is one.
+    drift_ : ndarray of shape (n_coefficients, n_coefficients)
+        The covariance of a step; for "slope_variance", of the latest one.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from sklearn_sae import KalmanFilter
+    >>> months = pd.DataFrame({"area": list("abcabc"), "month": [1, 1, 1, 2, 2, 2], "x": 1.0})
+    >>> y = [10, 20, 30, 12, 18, 33]
+    >>> model = KalmanFilter(drift=2.0, shrink=False)
+    >>> model = model.fit(months, y, groups="area", time="month", sampling_variance=[2] * 6)
+    >>> model.predict(months[3:]).round(2)
+    array([11.33, 18.67, 32.  ])
+    """
+
+    def __init__(
+        self,
+        drift: Any = "slope_variance",
+        *,
+        shrink: bool = True,
+        method: str = "moments",
+        fit_intercept: bool = False,
+        zero_variance: str = "error",
+    ) -> None:
+        self.drift = drift
+        self.shrink = shrink
+        self.method = method
+        self.fit_intercept = fit_intercept
+        self.zero_variance = zero_variance
+
+    def history(self) -> pd.DataFrame:
+        """Each survey row's estimate at each stage, from the data up to its own period.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by domain and time, in the order given, with ``direct`` and its
+            ``sampling_variance``, the Fay-Herriot estimate ``shrunk`` and its ``shrunk_mse``,
+            and the filtered ``estimate`` and its ``mse``.
+        """
+        check_is_fitted(self)
+        sample = self._sample
+        values, mse = self._filtered_at(sample.X, sample.codes, sample.extras["position"])
+        columns = {"direct": sample.y, "sampling_variance": sample.extras["variance"]}
+        columns |= {"shrunk": self._shrunk[0], "shrunk_mse": self._shrunk[1]}
+        index = sample.domains[sample.codes].to_frame(index=False)
+        index[self.periods_.name or "time"] = sample.extras["time"]
+        return pd.DataFrame(
+            columns | {"estimate": values, "mse": mse}, pd.MultiIndex.from_frame(index)
+        )
+
+    def _check_params(self) -> None:
+        super()._check_params()
+        check_flag("shrink", self.shrink)
+        check_choice("method", self.method, METHODS)
+        check_flag("fit_intercept", self.fit_intercept)
+        if isinstance(self.drift, str):
+            check_choice("drift", self.drift, ("slope_variance", "ml"))
+
+    def _fit(self, sample: Sample) -> None:
+        members = self._members(sample)
+        first = np.array([rows[0] for rows in members])
+        self.periods_ = pd.Index(sample.extras["time"][first], name=self._time_name)
+        self._times = sample.extras["position"][first]
+        self._fits: list[FayHerriotFit] = []
+        self._shrunk = np.full((2, len(sample)), np.nan)
+        periods = [self._fit_period(sample, rows) for rows in members]
+
+        gaps = np.diff(self._times, prepend=self._times[0])
+        to_features = self._basis.to_features[0 if self.fit_intercept else 1 :]
+        self._per_survey = isinstance(self.drift, str) and self.drift == "slope_variance"
+        if self._per_survey:
+            drifts = [period.covariance for period in periods]
+            self._drift = drifts[-1]
+        else:
+            self._drift = self._drift_rate(periods, gaps, to_features)
+            drifts = [gap * self._drift for gap in gaps]
+        self._was_estimated = isinstance(self.drift, str) and not self._per_survey
+        self._state = run_filter(periods, drifts, len(sample.domains))
+        self.drift_ = to_features @ self._drift @ to_features.T
+        self.domain_coef_ = self._state.means[-1] @ to_features.T
+        self._check_assumptions(periods)
+
+    def _fit_period(self, sample: Sample, rows: IntArray) -> Period:
+        X, y, psi = sample.X[rows], sample.y[rows], sample.extras["variance"][rows]
+        count = X.shape[1] + self.fit_intercept
+        if len(rows) > count:
+            basis = RegressionBasis.of(X, self.fit_intercept, sample.feature_names)
+            self._basis: RegressionBasis = self._basis if self._fits else basis
+            fit = FayHerriotFit.of(self._basis.transform(X), y, psi, self.method, False)
+            labels = sample.domains[sample.codes[rows]]
+            own = Rows(np.arange(len(y)), labels, np.ones(len(y)), None, X, None, "KalmanFilter")
+            self._shrunk[:, rows] = fit.predict(fit.Z, own), fit.mse(fit.Z, own)
+        elif self._fits and not self.shrink and not np.array_equal(self.drift, "slope_variance"):
+            fit = self._fits[-1]  # needed only for domains that are new
+        else:
+            raise ValueError(
+                f"Each period needs more than {count} domains for its regression, but period "
+                f"{show(sample.extras['time'][rows[0]])} has n_samples={len(rows)}. Leave it out."
+            )
+        self._fits.append(fit)
+        observed, variance = self._shrunk[:, rows] if self.shrink else (y, psi)
+        Z = self._basis.transform(X)
+        return Period(sample.codes[rows], Z, observed, variance, fit.coef, fit.covariance)
+
+    def _drift_rate(
+        self, periods: list[Period], gaps: FloatArray, to_features: FloatArray
+    ) -> FloatArray:
+        """The covariance of the change per unit of time, in the basis."""
+        count = len(to_features)
+        if isinstance(self.drift, str):
+            if self._is_update and self._was_estimated:
+                return self._drift
+            return np.eye(count) * likeliest_drift(periods, gaps, len(self.domains_))
+        given = np.asarray(self.drift, dtype=np.float64)
+        given = np.diag(np.atleast_1d(given)) if given.ndim < 2 else given
+        valid = given.shape == (count, count) and np.isfinite(given).all()
+        if valid:
+            to_basis = np.linalg.inv(to_features)
+            rate = to_basis @ given @ to_basis.T
+            slack = 1e-10 * np.abs(rate).max()
+            valid = np.abs(rate - rate.T).max() <= slack and np.linalg.eigvalsh(rate)[0] >= -slack
+        if not valid:
+            raise ValueError(
+                f"drift must hold a variance of zero or more for each of the {count} coefficients, "
+                "or be their covariance matrix."
+            )
+        return rate
+
+    def _check_assumptions(self, periods: list[Period]) -> None:
+        flat = [self.shrink and fit.variance.item() == 0 for fit in self._fits]
+        if any(flat):
+            warn(
+                "The variance between domains is estimated at zero in periods "
+                f"{listing(self.periods_[flat])}, so the filter sees only the regression there. "
+                "shrink=False avoids that."
+            )
+        advice = "so the filter's MSE is too small. Use KalmanFilter(drift='ml', shrink=False)."
+        surprises = self._state.innovations**2 / self._state.innovation_variances
+        if _clearly_above(surprises, 1.0, 1.5):
+            warn(
+                f"The squared forecast errors are {surprises.mean():.1f} times what was expected: "
+                f"domains change faster than the drift allows, {advice}"
+            )
+        elif self.shrink:
+            # The products of these in successive periods estimate the correlation of the errors.
+            pulled = np.full((len(periods), len(self.domains_)), np.nan)
+            for row, period, fit in zip(pulled, periods, self._fits, strict=True):
+                sd = np.sqrt(np.where(period.variance > 0, period.variance, np.nan))
+                row[period.codes] = fit.pull * fit.residuals / sd
+            products = pulled[1:] * pulled[:-1]
+            if _clearly_above(products[np.isfinite(products)], 0.0, 0.15):
+                warn(
+                    "Domains differ from the regression in the same way period after period. The "
+                    f"errors of their shrunken estimates then do not average out, {advice}"
+                )
+
+    def _filtered_at(
+        self, X: FloatArray, codes: IntArray, times: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """Each row's estimate and MSE, from the periods up to its time."""
+        Z, state, period = self._basis.transform(X), self._state, self._period_at(times)
+        elapsed = times - self._times[period]
+        steps = (elapsed > 0) * 1.0 if self._per_survey else elapsed
+        mse = steps * np.sum(Z @ self._drift * Z, axis=1)
+        values = np.einsum("di,di->d", Z, state.means[period, codes])
+        own = np.einsum("di,dij,dj->d", Z, state.covariances[period, codes], Z)
+        unseen = np.flatnonzero((codes < 0) | ~state.started[period, codes] | ~Z.any(axis=1))
+        for t in np.unique(period[unseen]):
+            fit, rows = self._fits[t], unseen[period[unseen] == t]
+            values[rows] = Z[rows] @ fit.coef
+            own[rows] = max((fit.variance - fit.bias).item(), 0)
+            own[rows] += np.sum(Z[rows] @ fit.covariance * Z[rows], axis=1)
+        return values, np.maximum(mse + own, 0)
+
+    def _predict(self, rows: Rows) -> FloatArray:
+        return self._filtered_at(rows.X, rows.codes, self._times_of(rows))[0]
+
+    def _analytic_error(self, rows: Rows) -> AnalyticError:
+        return AnalyticError(self._filtered_at(rows.X, rows.codes, self._times_of(rows))[1])
+
+    def _direct_variance(self, rows: Rows) -> FloatArray:
+        psi, source = self._sample.extras["variance"], self._survey_rows(rows)
+        between = np.concatenate([fit.variance for fit in self._fits])
+        own = np.where(source >= 0, psi[source], psi.max())
+        return between[self._period_at(self._times_of(rows))] + own
+
+    def _batch_simulator(self, rows: Rows) -> BatchSimulator:
+        """True values drawn from the filter's distribution of them, with the data held fixed."""
+        estimates, draws = self._estimate(rows), Draws(self._sample, rows)
+        sd = np.sqrt(self._analytic_error(rows).mse)
+
+        def simulate(rng: np.random.Generator, count: int) -> Estimates:
+            values = np.tile(estimates.values, (count, 1))
+            truth = values + sd * draws.per_row(rng, count)
+            return replace(estimates, values=values, model_values=values, truth=truth)
+
+        return simulate
+
+
+def _clearly_above(values: FloatArray, expected: float, harmful: float) -> bool:
+    """Whether the mean is both harmful and three standard errors above what is expected."""
+    if len(values) < 10:
+        return False
+    return bool(values.mean() > max(harmful, expected + 3 * values.std() / np.sqrt(len(values))))

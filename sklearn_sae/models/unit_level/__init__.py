@@ -1,0 +1,1 @@
+"""Models of the survey's units that estimate means and proportions."""

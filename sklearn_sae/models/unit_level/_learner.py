@@ -1,0 +1,141 @@
+"""Any scikit-learn regressor as the fixed part of a model."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone, is_regressor
+from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import has_fit_parameter
+
+from ..._arrays import FloatArray, IntArray
+from ...base import Model, Step
+from ...carriers.rows import Rows
+from ...carriers.sample import Sample
+from ...inputs.parameters import check_flag
+from .._nested_error.prediction import unobserved_blocks
+
+_CHUNK = 65_536
+
+
+def seeded(estimator: Any) -> Any:
+    """A clone whose unset seeds are 0, so that the same survey gives the same estimates."""
+    estimator = clone(estimator)
+    params = estimator.get_params()
+    unset = [k for k, v in params.items() if k.split("__")[-1] == "random_state" and v is None]
+    return estimator.set_params(**dict.fromkeys(unset, 0))
+
+
+def _weight_argument(estimator: Any) -> str | None:
+    if isinstance(estimator, Pipeline):
+        name, last = estimator.steps[-1]
+        inner = _weight_argument(last)
+        return inner and f"{name}__{inner}"
+    takes = has_fit_parameter(estimator, "sample_weight")
+    inner = getattr(estimator, "estimator", None) or getattr(estimator, "regressor", None)
+    passes_on = inner is not None and has_fit_parameter(estimator, "params")
+    passes_on |= inner is not None and has_fit_parameter(estimator, "fit_params")
+    return "sample_weight" if takes else _weight_argument(inner) if passes_on else None
+
+
+def value_order(sample: Sample) -> IntArray:
+    """The rows sorted by their values, since a learner's random draws depend on row order."""
+    order = np.argsort(sample.y)
+    if np.diff(sample.y[order]).all():  # without ties, the other keys would only cost time
+        return order
+    weights = () if sample.weights is None else (sample.weights,)
+    return np.lexsort([sample.counts[sample.codes], *weights, *sample.X.T, sample.y])
+
+
+class LearnerModel(Model):
+    """A regressor with no domain effects. It keeps observed units and predicts the others."""
+
+    estimator_: Any
+
+    def __init__(self, estimator: Any, *, use_weights: bool = True) -> None:
+        self.estimator = estimator
+        self.use_weights = use_weights
+
+    def _check_params(self) -> None:
+        check_flag("use_weights", self.use_weights)
+        estimator = self.estimator
+        if isinstance(estimator, type) or not hasattr(estimator, "__sklearn_tags__"):
+            raise ValueError(f"estimator must be a regressor such as Ridge(), not {estimator!r}.")
+        parts = [estimator, *estimator.get_params().values()]
+        if not is_regressor(estimator) or any(isinstance(part, Step) for part in parts):
+            raise ValueError(
+                f"estimator must be an ordinary scikit-learn regressor, not {estimator!r}."
+            )
+
+    def _weights(self, sample: Sample) -> FloatArray | None:
+        """Scaled to average 1, so that the size of the population does not weaken a penalty."""
+        weights = sample.weights
+        if weights is None or not self.use_weights or np.ptp(weights) == 0:
+            return None
+        return weights / weights.mean()
+
+    def _named(self, X: FloatArray) -> Any:
+        features = self._sample.features
+        if features is None or features.names is None:
+            return X
+        return pd.DataFrame(X, columns=features.matrix_names, copy=False)
+
+    def _train(self, learner: Any, target: FloatArray, rows: IntArray) -> Any:
+        weights, params = self._weights(self._sample), {}
+        if weights is not None:
+            name = _weight_argument(learner)
+            if name is None:
+                raise ValueError(
+                    f"{type(learner).__name__} takes no sample_weight, and the survey has unequal "
+                    "weights. Choose a regressor that does, or set use_weights=False in "
+                    "MixedEffectsRegressor."
+                )
+            params[name] = weights[rows]
+        return clone(learner).fit(self._named(self._sample.X[rows]), target[rows], **params)
+
+    def _apply_learner(self, learner: Any, X: FloatArray) -> FloatArray:
+        values = np.empty(len(X))
+        for start in range(0, len(X), _CHUNK):
+            chunk = slice(start, start + _CHUNK)
+            values[chunk] = np.ravel(learner.predict(self._named(X[chunk])))
+        if not np.isfinite(values).all():
+            raise ValueError(f"{type(learner).__name__} predicted values that are NaN or infinite.")
+        return values
+
+    def _fixed(self, X: FloatArray) -> FloatArray:
+        return self._apply_learner(self.estimator_, X)
+
+    def _fit(self, sample: Sample) -> None:
+        self.estimator_ = self._train(seeded(self.estimator), sample.y, value_order(sample))
+
+    def _require_valid_on_means(self, rows: Rows) -> None:
+        if rows.frame is None or rows.census is not None:
+            return
+        sample = self._sample
+        means = np.column_stack([sample.sums(column) for column in sample.X.T])
+        fixed = self._fixed(sample.X)
+        gaps = self._fixed(means / sample.counts[:, None]) - sample.sums(fixed) / sample.counts
+        tolerance = 1e-5 * fixed.std() + 1e-12 * np.abs(fixed).max()
+        if np.abs(gaps).max() > tolerance or sample.counts.max() == 1:
+            raise ValueError(
+                f"{type(self.estimator).__name__} is not linear, so it cannot be applied to domain "
+                "means: f(mean) is not mean(f). Give the population unit by unit with "
+                "DomainFrame.from_units."
+            )
+
+    def _rest_totals(self, rows: Rows) -> FloatArray:
+        """The total of the fixed part over each row's unobserved units."""
+        self._require_valid_on_means(rows)
+        totals = np.zeros(len(rows))
+        for block in unobserved_blocks(self._fixed, self._sample.X, self._sample.codes, rows):
+            values = block.values if block.count is None else block.values * block.count
+            totals += np.bincount(block.group, values, len(rows))
+        return totals * (rows.unobserved > 0)
+
+    def _predict(self, rows: Rows) -> FloatArray:
+        return domain_means(self._sample, rows, self._rest_totals(rows))
+
+
+def domain_means(sample: Sample, rows: Rows, rest_totals: FloatArray) -> FloatArray:
+    """Each row's mean, from its observed units and the total of the others."""
+    return (rows.seen_totals(sample, sample.y) + rest_totals) / rows.size

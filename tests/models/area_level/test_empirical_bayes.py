@@ -1,0 +1,170 @@
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize
+from sklearn import pipeline
+from sklearn.model_selection import KFold, cross_val_score
+
+import sklearn_sae as sae
+from sklearn_sae import GREG, Direct, EmpiricalBayes, FayHerriot, estimate, make_pipeline
+from sklearn_sae.models.area_level._variance_function import smooth_variances
+from tests.models.surveys import population, two_stage_survey
+
+COLUMNS = ["estimate", "mse", "lower", "upper"]
+
+
+def thin_survey():
+    """Domain 0 is unsampled, 1 has one unit, and 2 is observed whole."""
+    units = population(20).query("d != 2 or index < 150")
+    n = np.r_[0, 1, 999, np.arange(4, 21)]
+    survey = units[units.groupby("d").cumcount() < n[units["d"]]].set_index("d")
+    return survey[["x"]], survey["y"], sae.DomainFrame.from_units(units, "d").to_pandas()
+
+
+@pytest.mark.parametrize("direct", [Direct(), Direct("ht"), GREG(synthetic=True)], ids=str)
+@pytest.mark.parametrize(
+    ("on", "area"),
+    [
+        ("mean", FayHerriot()),
+        ("mean", FayHerriot(scale="log")),
+        ("total", FayHerriot("moments", fit_intercept=False)),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:sigma2_u is estimated at zero")
+def test_chain_equals_its_two_stages_run_by_hand(direct, on, area):
+    X, y, design, frame = two_stage_survey(20)
+    chain = pipeline.Pipeline([("direct", direct), ("shrink", EmpiricalBayes(area, on=on))])
+    result = estimate(chain.fit(X, y, direct__design=design), frame)
+    first = estimate(direct, frame)
+    factor = first["N"] ** (on == "total")
+    features = frame.to_pandas()[["x", "z"]].mul(factor, axis=0)
+    area.fit(features, first["estimate"] * factor, sampling_variance=first["mse"] * factor**2)
+    expected = estimate(area, features)[COLUMNS] / np.power.outer(factor.to_numpy(), [1, 2, 1, 1])
+    assert_allclose(result[COLUMNS], expected, rtol=1e-9)
+    assert_allclose(result["n"], first["n"])
+    assert_allclose(chain[-1].fit_area_model(frame).coef_, area.coef_)
+
+
+def test_unsampled_single_and_whole_domains_each_get_their_due():
+    X, y, frame = thin_survey()
+    chain = make_pipeline(Direct(), EmpiricalBayes()).fit(X, y)
+    with pytest.warns(sae.SmallAreaWarning, match=r"no variance for 1 domain \(1\)") as caught:
+        table = estimate(chain, frame)
+    assert len(caught) == 1
+    with warnings.catch_warnings(action="ignore"):
+        area = chain[-1].fit_area_model(frame)
+    assert table["in_sample"].tolist() == [False] + [True] * 19
+    assert_allclose(table.loc[0, "estimate"], area.intercept_ + area.coef_ * frame.loc[0, "x"])
+    assert area.sampling_variance_[0] == area.sampling_variance_.max()
+    assert_allclose(table.loc[2, ["estimate", "mse"]].astype(float), [y[2].mean(), 0], atol=1e-20)
+
+
+def test_a_domain_without_a_variance_can_count_as_unsampled():
+    X, y, frame = thin_survey()
+    chain = make_pipeline(Direct(), EmpiricalBayes(FayHerriot(zero_variance="unsampled")))
+    table = estimate(chain.fit(X, y), frame)
+    assert table.index[~table["in_sample"]].tolist() == [0, 1]
+    assert_allclose(table["estimate"], chain.fit(X.drop(1), y.drop(1)).predict(frame))
+
+
+def test_smoothing_restores_coverage_where_domains_have_two_or_three_units():
+    rng = np.random.default_rng(0)
+    truth, codes = rng.normal(size=3000), np.repeat(range(3000), rng.integers(2, 4, 3000))
+    y, frame = rng.normal(truth[codes], 2), pd.DataFrame({"d": range(3000), "N": 10**6})
+
+    def coverage(smooth):
+        chain = make_pipeline(Direct(), EmpiricalBayes(smooth_variances=smooth))
+        table = estimate(chain.fit(pd.DataFrame({"d": codes}), y, groups="d"), frame)
+        return np.mean((table["lower"] < truth) & (truth < table["upper"]))
+
+    assert coverage(False) < 0.88
+    assert_allclose(coverage(True), 0.95, atol=0.02)
+
+
+def test_variance_function_maximises_its_penalised_gamma_likelihood():
+    rng = np.random.default_rng(0)
+    n, sizes = rng.integers(2, 30, 40) * 1.0, rng.uniform(50, 900, 40)
+    variances = rng.chisquare(n - 1) / (n - 1) * np.sqrt(sizes) / n
+
+    def fitted(coef):
+        return np.exp(coef[0]) * n ** (coef[1] - 1) * sizes ** coef[2]
+
+    def loss(coef):
+        mean = fitted(coef)
+        return (n - 1) / 2 @ (variances / mean + np.log(mean)) + coef[1:] @ coef[1:] / 2
+
+    best = optimize.minimize(loss, np.zeros(3), tol=1e-10).x
+    assert_allclose(smooth_variances(variances, n, sizes), fitted(best), rtol=1e-5)
+
+
+@pytest.mark.parametrize("on", ["mean", "total"])
+@pytest.mark.parametrize("benchmark", [sae.RatioBenchmark(), sae.VarianceWeightedBenchmark()])
+def test_a_benchmark_follows_with_a_bootstrap_of_the_area_model(on, benchmark):
+    X, y, design, frame = two_stage_survey(20)
+    plain = make_pipeline(Direct(), EmpiricalBayes(on=on)).fit(X, y, design=design)
+    chain = make_pipeline(Direct(), EmpiricalBayes(on=on), benchmark).fit(X, y, design=design)
+    table = estimate(chain, frame, n_resamples=1000, random_state=0)
+    assert_allclose(table["total"].sum(), np.average(y, weights=design.weights) * table["N"].sum())
+    assert_allclose(table["mse"].mean(), estimate(plain, frame)["mse"].mean(), rtol=0.15)
+
+
+def test_features_can_be_categorical_or_known_only_for_the_domains():
+    X, y, design, frame = two_stage_survey(20)
+    table = frame.to_pandas().assign(north=lambda t: (t.index < 9) * 1.0)
+    table["side"] = np.where(table["north"], "north", "south")
+    by_frame = make_pipeline(Direct(), EmpiricalBayes(features=["x", "north"]))
+    by_survey = make_pipeline(Direct(), EmpiricalBayes())
+    by_survey.fit(X[["x"]].assign(side=table["side"]), y, design=design)
+    assert_allclose(by_frame.fit(X[[]], y, design=design).predict(table), by_survey.predict(table))
+
+
+def test_single_units_get_their_domains_estimate_so_cross_validation_runs():
+    X, y, _, _ = two_stage_survey(20)
+    chain = make_pipeline(Direct(), EmpiricalBayes(FayHerriot(adjusted=True)))
+    means = X.groupby("d").mean().assign(N=10**12)
+    assert_allclose(chain.fit(X, y).predict(means.drop(columns="N")), chain.predict(means))
+    with warnings.catch_warnings(action="error"):
+        assert cross_val_score(chain, X, y, cv=KFold(3, shuffle=True, random_state=0)).min() > 0
+
+
+def test_a_frame_without_some_surveyed_domains_is_warned_of():
+    X, y, _, frame = two_stage_survey(20)
+    with pytest.warns(sae.SmallAreaWarning, match="lacks 2 domains"):
+        make_pipeline(Direct(), EmpiricalBayes()).fit(X, y).predict(frame.to_pandas()[2:])
+
+
+@pytest.mark.parametrize(
+    ("steps", "message"),
+    [
+        ([EmpiricalBayes()], "straight after Direct or GREG"),
+        ([sae.EBLUP(), EmpiricalBayes()], "straight after Direct or GREG"),
+        ([Direct(), sae.RatioBenchmark(), EmpiricalBayes()], "straight after Direct or GREG"),
+        ([sae.LogTransform(), Direct(), EmpiricalBayes()], "scale='log'"),
+        ([Direct(), EmpiricalBayes(sae.EBLUP())], "area-level model"),
+        ([Direct(), EmpiricalBayes(sae.KalmanFilter())], "area-level model"),
+        ([Direct(), EmpiricalBayes(features="x")], "list of the names"),
+    ],
+)
+def test_a_chain_that_cannot_work_says_so_at_fit(steps, message):
+    X, y, _, _ = two_stage_survey()
+    with pytest.raises(ValueError, match=message):
+        make_pipeline(*steps).fit(X, y)
+
+
+@pytest.mark.parametrize("later", [[], [sae.RatioBenchmark()], [sae.VarianceWeightedBenchmark()]])
+@pytest.mark.filterwarnings("ignore::sklearn_sae.SmallAreaWarning")
+def test_bootstrap_of_a_spatial_area_model_equals_that_of_the_stages_run_by_hand(later):
+    X, y, design, frame = two_stage_survey(20)
+    area = sae.SpatialFayHerriot([(d, d + 1) for d in range(19)])
+    options = {"mse": "bootstrap", "n_resamples": 12, "random_state": 0}
+    chain = make_pipeline(Direct(), EmpiricalBayes(area), *later).fit(X, y, design=design)
+    result = estimate(chain, frame, **options)
+    first, means = estimate(chain[0], frame), frame.to_pandas()
+    weights = pd.Series(design.weights, X.index).groupby(level=0).sum()
+    by_hand = make_pipeline(area, *later).fit(
+        means[["x", "z"]], first["estimate"], None, weights, sampling_variance=first["mse"]
+    )
+    assert_allclose(result[COLUMNS], estimate(by_hand, means, **options)[COLUMNS], rtol=1e-6)
