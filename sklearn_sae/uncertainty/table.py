@@ -1,42 +1,17 @@
 """The table that gets published."""
 
-from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..base import run_chain
-from ..carriers.estimates import Estimates
-from ..exceptions import collect_warnings, warn
 from ..inputs.limits import require_memory
 from ..inputs.parameters import check_choice
 from .errors import METHODS, analytic_error, measure
+from .final import final_estimates
 from .intervals import FAMILIES
 from .reporting import Reporting
-
-
-def _final_estimates(model: Any, frame: Any, by: Any) -> Estimates:
-    estimates = model.transform(frame) if hasattr(model, "transform") else None
-    if not isinstance(estimates, Estimates):
-        raise TypeError(
-            "The model must be a fitted estimator from sklearn_sae, or a pipeline that ends in "
-            "one. To use another regressor, wrap it in MixedEffectsRegressor."
-        )
-    rows = estimates.rows
-    if rows.sizes is None and estimates.model._unit_level:
-        raise ValueError(
-            "The frame has no sizes, so its rows would count as single units. Give each domain's "
-            "number of units in a column N, or with DomainFrame(..., size=)."
-        )
-    estimates.last_step._warn_as_last(estimates)
-    if estimates.scale is not None:
-        warn("These estimates are on the transformed scale. For means of y, add BackTransform.")
-    if by is None or estimates.model._is_additive():
-        return estimates
-    with collect_warnings():
-        return run_chain(estimates.steps, replace(rows, regions=rows.grouped(by), _memo={}))
 
 
 def estimate(
@@ -102,7 +77,7 @@ def estimate(
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
     if not isinstance(n_resamples, Integral) or n_resamples < 2:
         raise ValueError(f"n_resamples must be a whole number from 2 up, not {n_resamples!r}.")
-    estimates = _final_estimates(model, frame, by)
+    estimates = final_estimates(model, frame, by)
     rows, reporting = estimates.rows, Reporting(estimates, by)
     errors = measure(
         estimates, reporting, mse, level, simultaneous, int(n_resamples), random_state, n_jobs
@@ -159,7 +134,7 @@ def error_covariance(model: Any, frame: Any, *, by: Any = None) -> pd.DataFrame:
     >>> error_covariance(EBLUP().fit(corn.X, corn.y), corn.frame).shape
     (12, 12)
     """
-    estimates = _final_estimates(model, frame, by)
+    estimates = final_estimates(model, frame, by)
     reporting = Reporting(estimates, by)
     count = len(reporting.index)
     require_memory(

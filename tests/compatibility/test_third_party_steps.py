@@ -12,15 +12,15 @@ import pytest
 import sklearn.pipeline
 from numpy.testing import assert_allclose
 from sklearn.base import clone
-
-import sklearn_sae as sae
-from sklearn_sae.base import Adjustment, Model, Transform
-from sklearn_sae.benchmarking._benchmark import Benchmark
 from sklearn_sae.data.estimates import Estimates
 from sklearn_sae.data.protocol import AnalyticError, Block, MixedEquations, Replicate, Unobserved
 from sklearn_sae.data.rows import Rows
 from sklearn_sae.data.sample import Sample
 from sklearn_sae.data.scale import Scale
+
+import sklearn_sae as sae
+from sklearn_sae.base import Adjustment, Model, Transform
+from sklearn_sae.benchmarking._benchmark import Benchmark
 from sklearn_sae.exceptions import warn
 
 

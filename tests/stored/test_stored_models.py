@@ -5,12 +5,14 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 
 import sklearn_sae as sae
+from sklearn_sae import _stored
 from tests.contract.cases import RESULTS
 from tests.stored.variants import FEW_REPLICATES, describe, records, steps_of
 from tests.stored.write_fixture import OPTIONS, fitted_chains
@@ -142,3 +144,20 @@ def test_fitted_chains_load_in_a_new_process(tmp_path):
     with np.load(path) as values:
         for name, (_, _, expected) in chains.items():
             assert_allclose(values[name], expected[:, 0], rtol=1e-12, err_msg=name)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        sae.EBLUP,
+        lambda: sae.DomainFrame(pd.DataFrame({"N": [5]}), domain=["a"]),
+        lambda: sae.sampling.SurveyDesign(weights=[2.0, 3.0]),
+    ],
+    ids=["step", "frame", "design"],
+)
+def test_object_from_a_later_release_is_refused(make, monkeypatch):
+    with monkeypatch.context() as later:
+        later.setattr(_stored, "STORED_FORMAT", _stored.STORED_FORMAT + 1)
+        stored = pickle.dumps(make())
+    with pytest.raises(ValueError, match="later release"):
+        pickle.loads(stored)

@@ -1,0 +1,31 @@
+"""The estimates that a fitted chain gives for publication."""
+
+from dataclasses import replace
+from typing import Any
+
+from ..base import run_chain
+from ..carriers.estimates import Estimates
+from ..exceptions import collect_warnings, warn
+
+
+def final_estimates(model: Any, frame: Any, by: Any) -> Estimates:
+    """Predict for the frame, and warn of what only the end of the chain can show."""
+    estimates = model.transform(frame) if hasattr(model, "transform") else None
+    if not isinstance(estimates, Estimates):
+        raise TypeError(
+            "The model must be a fitted estimator from sklearn_sae, or a pipeline that ends in "
+            "one. To use another regressor, wrap it in MixedEffectsRegressor."
+        )
+    rows = estimates.rows
+    if rows.sizes is None and estimates.model._unit_level:
+        raise ValueError(
+            "The frame has no sizes, so its rows would count as single units. Give each domain's "
+            "number of units in a column N, or with DomainFrame(..., size=)."
+        )
+    estimates.last_step._warn_as_last(estimates)
+    if estimates.scale is not None:
+        warn("These estimates are on the transformed scale. For means of y, add BackTransform.")
+    if by is None or estimates.model._is_additive():
+        return estimates
+    with collect_warnings():
+        return run_chain(estimates.steps, replace(rows, regions=rows.grouped(by), _memo={}))
