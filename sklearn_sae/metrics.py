@@ -27,6 +27,7 @@ __all__ = [
     "mpad",
     "mse",
     "mse_relative_bias",
+    "national_bias",
     "relative_bias",
     "relative_efficiency",
     "relative_rmse",
@@ -233,6 +234,19 @@ def total_difference(target: Any, estimate: Any, sizes: Any) -> float:
     if np.shape(target) not in ((), (len(estimate),)):
         raise ValueError(f"target must be one total or {len(estimate)}, one per replicate.")
     return float(np.mean(np.abs((estimate * sizes).sum(axis=1) - np.asarray(target))))
+
+
+def national_bias(truth: Any, estimate: Any, sizes: Any) -> float:
+    """The relative bias of the whole population's figure, as added up from its domains.
+
+    Examples
+    --------
+    >>> from sklearn_sae import metrics
+    >>> metrics.national_bias([10, 20], [[11, 21], [13, 24]], sizes=[2, 4])
+    0.14
+    """
+    truth, estimate, sizes = _read(truth=truth, estimate=estimate, sizes=sizes)
+    return float(_divide(np.nansum(sizes * (estimate - truth)), abs(np.nansum(sizes * truth))))
 
 
 def coverage(truth: Any, lower: Any, upper: Any, *, per_domain: bool = False) -> Any:

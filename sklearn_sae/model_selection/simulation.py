@@ -1,7 +1,7 @@
 """Judge models on repeated surveys whose true values are known."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .. import metrics
-from .._arrays import FloatArray
+from .._arrays import BoolArray, FloatArray
 from ..exceptions import collect_warnings, warn
 from ..inputs.limits import require_memory
 from ..inputs.messages import listing
@@ -48,6 +48,8 @@ class Simulation:
         Each kind of warning or error: the ``model``, its ``count`` of replicates, a ``message``.
     survey_total : ndarray of shape (n_replicates,)
         The survey's weighted mean times the population's size: a benchmark's default target.
+    warned : dict of ndarray of shape (n_replicates,)
+        By model, whether it gave a warning in each replicate.
 
     Examples
     --------
@@ -69,6 +71,7 @@ class Simulation:
     upper: dict[Any, FloatArray]
     notes: pd.DataFrame
     survey_total: FloatArray
+    warned: dict[Any, BoolArray] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         shape = f"{len(self.truth)} replicates, {len(self.domains)} domains"
@@ -97,6 +100,8 @@ class Simulation:
             measures["total_difference"] = metrics.total_difference(
                 self.survey_total, values, self.N
             )
+            measures["national_bias"] = metrics.national_bias(truth, values, self.N)
+            measures["warning_share"] = float(np.mean(self.warned.get(name, np.nan)))
         return measures
 
     def summary(self, *, baseline: Any = None, per_domain: bool = False) -> pd.DataFrame:
@@ -113,7 +118,7 @@ class Simulation:
         -------
         pandas.DataFrame
             A model is judged only where it has values: see ``missing_share`` and
-            ``missing_interval_share``.
+            ``missing_interval_share``. ``warning_share`` is the share of replicates that warned.
         """
         if baseline is not None and baseline not in self.estimate:
             raise ValueError(f"baseline must be one of {listing(self.estimate)}, not {baseline!r}.")
@@ -221,7 +226,8 @@ def simulate(
     frame : DomainFrame or callable, optional
         What to predict for, or a function from the table to that. By default, all its units.
     truth : callable, optional
-        From a domain's values of y to the true quantity. By default, their mean.
+        From a domain's values of y to the true quantity. By default, their mean. For a head
+        count, ``lambda y: (y < line).mean()``.
     use_weights : bool, default=True
         False hides the weights and the design from every estimator.
     n_replicates : int, default=1000
@@ -286,6 +292,8 @@ def simulate(
         report(flat, n_replicates, "replicates"), columns=["model", "count", "message"]
     )
     true, n, sizes = stacked[:3]
+    warners = [{name for name, kind, _ in each if issubclass(kind, Warning)} for each in notes]
+    warned = {name: np.array([name in each for each in warners]) for name in models}
     return Simulation(
-        domains[0], true, n, sizes, values, errors, lower, upper, table, np.array(totals)
+        domains[0], true, n, sizes, values, errors, lower, upper, table, np.array(totals), warned
     )

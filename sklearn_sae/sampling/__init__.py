@@ -2,7 +2,7 @@
 
 from .adaptive import AdaptiveCluster, AdaptiveDesign, find_networks
 from .design import Design, SurveyDesign
-from .plans import Draw, RaoHartleyCochran, SimpleRandom, Stratified, TwoStageRHC
+from .plans import Draw, RaoHartleyCochran, SimpleRandom, Stratified, TwoStagePPS, TwoStageRHC
 
 __all__ = [
     "AdaptiveCluster",
@@ -13,6 +13,7 @@ __all__ = [
     "SimpleRandom",
     "Stratified",
     "SurveyDesign",
+    "TwoStagePPS",
     "TwoStageRHC",
     "find_networks",
 ]

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import BoolArray, FloatArray, IntArray
-from ..inputs.labels import factorize
+from ..inputs.labels import factorize, named_columns
 from ..inputs.messages import listing
 
 
@@ -31,8 +31,13 @@ def read_column(data: Any, column: Any, role: str) -> Any:
 
 
 def read_labels(data: Any, column: Any, role: str) -> tuple[IntArray, pd.Index]:
-    """Codes and the sorted labels that they stand for."""
-    labels = factorize(read_column(data, column, role), role)
+    """Codes and the sorted labels that they stand for. Several columns make one label."""
+    names = None if data is None or isinstance(column, str) else named_columns(column, data)
+    if names is not None:
+        parts = [read_column(data, name, role) for name in names]
+        column = pd.MultiIndex.from_arrays(parts, names=names)
+    is_key = isinstance(column, pd.DataFrame | pd.MultiIndex)
+    labels = factorize(column if is_key else read_column(data, column, role), role)
     return labels.codes, labels.values
 
 

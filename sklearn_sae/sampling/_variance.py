@@ -15,7 +15,8 @@ class Stage:
 
     With t_j the weighted total of unit j, T that of its group, c_j the unit's share and C the
     group's, the stage adds ``factor * sum_j c_j (t_j / c_j - T / C)^2`` for each group. Shares are
-    1 under equal probabilities, and the random groups' size measures under RHC.
+    1 under equal probabilities, and the random groups' size measures under RHC. Under other
+    unequal probabilities they are one less the probability, and each total is multiplied by that.
     """
 
     unit: IntArray  # by row
@@ -24,6 +25,7 @@ class Stage:
     group_share: FloatArray
     factor: FloatArray  # by group
     unknown: BoolArray  # by group: one unit was drawn, so its variance cannot be estimated
+    scales_totals: bool = False
 
     def take(self, rows: Any) -> "Stage":
         """Keep some rows. Units that lose all theirs still count, with a total of zero."""
@@ -31,7 +33,8 @@ class Stage:
 
     def variance(self, scores: FloatArray, domains: IntArray, n_domains: int) -> FloatArray:
         """The stage's part of the variance of each domain's sum of ``scores``."""
-        unit, totals = self.unit, scores
+        unit, scores = self.unit, self._scaled(scores)
+        totals = scores
         if np.bincount(unit).max(initial=0) > 1:
             part, unit, domains = cross(unit, domains)
             totals = sum_by(part, scores)
@@ -45,7 +48,8 @@ class Stage:
 
     def apply(self, scores: FloatArray) -> FloatArray:
         """``A @ scores``, where the stage's variance of a sum is ``scores @ A @ scores``."""
-        return self._contrast(sum_by(self.unit, scores, len(self.group)), self.factor)
+        totals = sum_by(self.unit, self._scaled(scores), len(self.group))
+        return self._contrast(totals, self.factor)
 
     def perturbation(self, rng: np.random.Generator) -> FloatArray:
         """A normal vector over the rows whose covariance is ``A``."""
@@ -54,7 +58,11 @@ class Stage:
 
     def _contrast(self, totals: FloatArray, scale: FloatArray) -> FloatArray:
         mean = sum_by(self.group, totals, len(self.factor)) / self.group_share
-        return (scale[self.group] * (totals / self.share - mean[self.group]))[self.unit]
+        contrast = scale[self.group] * (totals / self.share - mean[self.group])
+        return self._scaled(contrast[self.unit])
+
+    def _scaled(self, values: FloatArray) -> FloatArray:
+        return values * self.share[self.unit] if self.scales_totals else values
 
 
 def equal_probability_stage(
@@ -77,6 +85,24 @@ def rhc_stage(
     factor = np.where(single, lone, (squares - total) / np.where(single, 1, total**2 - squares))
     share = measure / sum_by(group, measure)[group]
     return _settle(Stage(unit, group, share, sum_by(group, share), factor, lone), lone_cluster)
+
+
+def unequal_probability_stage(
+    unit: IntArray, stratum: IntArray, probability: FloatArray, lone_cluster: str
+) -> Stage:
+    """Unequal probabilities without replacement, by the approximation of Deville (1999).
+
+    The certain units of stratum h of H form group H + h, which adds no variance.
+    """
+    n_strata, certain = stratum.max() + 1, probability == 1
+    group, share = stratum + n_strata * certain, np.where(certain, 1.0, 1 - probability)
+    count = np.bincount(group, minlength=2 * n_strata)
+    total = np.where(count > 0, sum_by(group, share, len(count)), 1.0)
+    squares = sum_by(group, (share / total[group]) ** 2, len(count))
+    by_chance = np.arange(len(count)) < n_strata
+    factor = by_chance / np.where(count > 1, 1 - squares, 1.0)
+    stage = Stage(unit, group, share, total, factor, by_chance & (count == 1), scales_totals=True)
+    return _settle(stage, lone_cluster)
 
 
 def _settle(stage: Stage, lone_cluster: str) -> Stage:

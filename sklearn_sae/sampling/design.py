@@ -12,7 +12,7 @@ from .._stored import Stored
 from ..exceptions import warn
 from ..inputs.messages import listing
 from ._columns import cross, one_per_group, read_labels, read_numbers, sum_by
-from ._variance import Stage, equal_probability_stage, rhc_stage
+from ._variance import Stage, equal_probability_stage, rhc_stage, unequal_probability_stage
 
 _LONE_CLUSTER = ("missing", "conservative", "certainty")
 
@@ -26,6 +26,10 @@ class Design(Stored, ABC):
         The survey weights.
     clusters : ndarray of shape (n_rows,) or None
         A code that is shared by rows that were selected together.
+    cluster_labels : pandas.Index or None
+        Each row's cluster, as the user labelled it. None where no labels were given.
+    index : pandas.Index or None
+        The index of the table that the design was made from. None where it is not known.
 
     Examples
     --------
@@ -36,6 +40,8 @@ class Design(Stored, ABC):
 
     weights: FloatArray
     clusters: IntArray | None
+    cluster_labels: pd.Index | None = None
+    index: pd.Index | None = None
 
     @property
     def shape(self) -> tuple[int]:
@@ -48,7 +54,11 @@ class Design(Stored, ABC):
     def __getitem__(self, key: Any) -> "Design":
         if isinstance(key, tuple) and len(key) == 2 and key[1] is Ellipsis:
             key = key[0]
-        return self._take(np.atleast_1d(np.arange(len(self))[key]))
+        rows = np.atleast_1d(np.arange(len(self))[key])
+        subset = self._take(rows)
+        subset.cluster_labels = None if self.cluster_labels is None else self.cluster_labels[rows]
+        subset.index = None if self.index is None else self.index[rows]
+        return subset
 
     def total(self, y: Any, domains: Any = None) -> pd.DataFrame:
         """The design-unbiased total of ``y`` in each sampled domain, and its variance estimate.
@@ -102,8 +112,9 @@ class SurveyDesign(Design):
     weights : str or array-like, optional
         Inverse inclusion probabilities. Under simple random sampling they follow from
         ``stratum_size`` and ``cluster_size``, and may be left out.
-    strata : str or array-like, optional
-    clusters : str or array-like, optional
+    strata : str, list of str or array-like, optional
+        A list names several columns that make one label together.
+    clusters : str, list of str or array-like, optional
         First-stage units. The same label in two strata is two clusters.
     stratum_size : str, array-like or int, optional
         First-stage units (clusters, if there are any) in the stratum's population. Without it
@@ -114,6 +125,9 @@ class SurveyDesign(Design):
     rhc_group_size, rhc_group_measure : str or array-like, optional
         For a Rao-Hartley-Cochran first stage: the number of first-stage units in the random group
         that this one was drawn from, and the sum of their size measures.
+    cluster_probability : str or array-like, optional
+        For a first stage with unequal probabilities, without replacement: the chance that this
+        first-stage unit had of being drawn. Units with a chance of 1 add no variance of their own.
     lone_cluster : {"missing", "conservative", "certainty"}, default="missing"
         What to do where only one unit of a stratum or cluster was drawn. "missing": the domains
         that it reaches get a variance of NaN, and a warning. "conservative": its squared total
@@ -149,6 +163,7 @@ class SurveyDesign(Design):
         rhc_group_size: Any = None,
         rhc_group_measure: Any = None,
         lone_cluster: str = "missing",
+        cluster_probability: Any = None,
     ) -> None:
         given = {
             "weights": weights,
@@ -158,15 +173,19 @@ class SurveyDesign(Design):
             "cluster_size": cluster_size,
             "rhc_group_size": rhc_group_size,
             "rhc_group_measure": rhc_group_measure,
+            "cluster_probability": cluster_probability,
         }
         given = {role: column for role, column in given.items() if column is not None}
         _check_arguments(given, lone_cluster)
-        columns, self._strata = _read_columns(data, given)
+        columns, labels = _read_columns(data, given)
+        self._strata = labels["strata"]
+        self.index = data.index if isinstance(data, pd.DataFrame) else None
         rows = np.arange(len(columns["strata"]))
 
         unit, stratum = rows, columns["strata"]
         if clusters is not None:
             unit, stratum, _ = cross(stratum, columns["clusters"])
+            self.cluster_labels = labels["clusters"].take(columns["clusters"])
         self.clusters = None if clusters is None else unit
 
         drawn = np.bincount(unit)
@@ -182,7 +201,11 @@ class SurveyDesign(Design):
             columns["weights"] = 1 / (fraction[stratum] * inner_fraction)[unit]
         self.weights = columns["weights"]
 
-        if rhc_group_size is None:
+        if cluster_probability is not None:
+            role = "cluster_probability"
+            probability = one_per_group(columns[role], unit, role, "cluster")
+            first = unequal_probability_stage(unit, stratum, probability, lone_cluster)
+        elif rhc_group_size is None:
             first = equal_probability_stage(unit, stratum, 1 - fraction, lone_cluster)
             probability = fraction[stratum]
         else:
@@ -234,7 +257,7 @@ class SurveyDesign(Design):
         reached = np.bincount(domains[lone], minlength=len(labels)) > 0
         if reached.any():
             first = self._stages[0]
-            strata = self._strata[np.unique(first.group[first.unit[lone]])]
+            strata = self._strata[np.unique(first.group[first.unit[lone]] % len(self._strata))]
             warn(
                 f"Only one cluster, or one unit of a cluster, was drawn in strata "
                 f"{listing(strata)}, so the variance of domains {listing(labels[reached])} "
@@ -252,16 +275,21 @@ def _check_arguments(given: dict[str, Any], lone_cluster: str) -> None:
         raise ValueError("An RHC design needs both rhc_group_size and rhc_group_measure.")
     if is_rhc and "stratum_size" in given:
         raise ValueError("Leave out stratum_size: in an RHC design it is the sum of group sizes.")
+    if "cluster_probability" in given and (is_rhc or "stratum_size" in given):
+        raise ValueError(
+            "cluster_probability describes the first stage, and so do stratum_size and the RHC "
+            "arguments. Pass only one of the three."
+        )
     if "weights" not in given and "stratum_size" not in given:
         raise ValueError("Pass weights, or stratum_size for a simple random sample.")
     if "cluster_size" in given and "clusters" not in given:
         raise ValueError("cluster_size needs clusters: the column that says which cluster.")
 
 
-def _read_columns(data: Any, given: dict[str, Any]) -> tuple[dict[str, Any], pd.Index]:
-    """Each role's codes or numbers by row, and the labels of the strata."""
+def _read_columns(data: Any, given: dict[str, Any]) -> tuple[dict[str, Any], dict[str, pd.Index]]:
+    """Each role's codes or numbers by row, and the labels that the codes stand for."""
     columns: dict[str, Any] = {}
-    strata = pd.Index(["all"])
+    labels = {"strata": pd.Index(["all"])}
     constants = {
         role: given[role]
         for role in ("stratum_size", "cluster_size")
@@ -269,8 +297,7 @@ def _read_columns(data: Any, given: dict[str, Any]) -> tuple[dict[str, Any], pd.
     }
     for role, column in given.items():
         if role in ("strata", "clusters"):
-            columns[role], labels = read_labels(data, column, role)
-            strata = labels if role == "strata" else strata
+            columns[role], labels[role] = read_labels(data, column, role)
         elif role not in constants:
             columns[role] = read_numbers(data, column, role)
     n_rows = _check_lengths(columns if data is None else {"data": data} | columns)
@@ -280,7 +307,10 @@ def _read_columns(data: Any, given: dict[str, Any]) -> tuple[dict[str, Any], pd.
     for role in ("stratum_size", "cluster_size", "rhc_group_size"):
         if role in columns and (columns[role] < 1).any():
             raise ValueError(f"{role} is a count of units, not a fraction, but is below 1.")
-    return columns, strata
+    if np.any(columns.get("cluster_probability", 0) > 1):
+        rows = listing(np.flatnonzero(columns["cluster_probability"] > 1))
+        raise ValueError(f"cluster_probability is a probability, but is above 1 in rows {rows}.")
+    return columns, labels
 
 
 def _check_lengths(columns: dict[str, Any]) -> int:

@@ -2,18 +2,24 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._arrays import FloatArray, IntArray
-from ..inputs.messages import listing
+from .._arrays import BoolArray, FloatArray, IntArray
 from ._columns import cross, read_labels, read_numbers, sum_by
+from ._drawing import (
+    Allocation,
+    allocate,
+    by_stratum,
+    draw_pps,
+    draw_rhc,
+    generator,
+    random_ranks,
+    read_strata,
+)
 from .design import Design, SurveyDesign
-
-Allocation = int | float | Mapping[Any, int]
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,10 +97,10 @@ class Stratified:
 
     def draw(self, population: pd.DataFrame, random_state: Any = None) -> Draw:
         """Draw one sample of the population's rows."""
-        strata, labels = _read_strata(population, self.strata)
+        strata, labels = read_strata(population, self.strata)
         sizes = np.bincount(strata)
-        ranks = _random_ranks(strata, _generator(random_state))
-        rows = np.flatnonzero(ranks < _allocate(self.n, sizes, labels, "n")[strata])
+        ranks = random_ranks(strata, generator(random_state))
+        rows = np.flatnonzero(ranks < allocate(self.n, sizes, labels, "n")[strata])
         drawn = strata[rows]
         return Draw(rows, SurveyDesign(strata=labels[drawn], stratum_size=sizes[drawn]))
 
@@ -131,10 +137,10 @@ class RaoHartleyCochran:
 
     def draw(self, population: pd.DataFrame, random_state: Any = None) -> Draw:
         """Draw one sample of the population's rows."""
-        strata, labels = _read_strata(population, self.strata)
+        strata, labels = read_strata(population, self.strata)
         measure = read_numbers(population, self.measure, "measure")
-        counts = _allocate(self.n, np.bincount(strata), labels, "n")
-        chosen, size, total = _draw_rhc(strata, measure, counts, _generator(random_state))
+        counts = allocate(self.n, np.bincount(strata), labels, "n")
+        chosen, size, total = draw_rhc(strata, measure, counts, generator(random_state))
         rows = np.flatnonzero(chosen)
         design = SurveyDesign(
             weights=total[rows] / measure[rows],
@@ -145,8 +151,52 @@ class RaoHartleyCochran:
         return Draw(rows, design)
 
 
+# Which clusters were drawn, their weights, and the arguments that describe them to SurveyDesign.
+_FirstStage = tuple[BoolArray, FloatArray, dict[str, np.ndarray]]
+
+
 @dataclass(frozen=True)
-class TwoStageRHC:
+class _TwoStage:
+    n_clusters: Allocation
+    n_units: int | Mapping[Any, int]
+    clusters: str
+    measure: str | None = None
+    strata: str | None = None
+
+    def _draw_clusters(
+        self, strata: IntArray, measure: FloatArray, counts: IntArray, rng: np.random.Generator
+    ) -> _FirstStage:
+        raise NotImplementedError
+
+    def draw(self, population: pd.DataFrame, random_state: Any = None) -> Draw:
+        """Draw one sample of the population's rows."""
+        rng = generator(random_state)
+        strata, labels = read_strata(population, self.strata)
+        codes, cluster_labels = read_labels(population, self.clusters, "clusters")
+        cluster, stratum, _ = cross(strata, codes)
+        cluster_size = np.bincount(cluster)
+        measure = cluster_size.astype(np.float64)
+        if self.measure is not None:
+            measure = sum_by(cluster, read_numbers(population, self.measure, "measure"))
+        counts = allocate(self.n_clusters, np.bincount(stratum), labels, "n_clusters")
+        chosen, weights, description = self._draw_clusters(stratum, measure, counts, rng)
+
+        inside = np.minimum(by_stratum(self.n_units, labels, "n_units")[stratum], cluster_size)
+        rows = np.flatnonzero(chosen[cluster])
+        rows = rows[random_ranks(cluster[rows], rng) < inside[cluster[rows]]]
+        drawn = cluster[rows]
+        design = SurveyDesign(
+            weights=(weights * cluster_size / inside)[drawn],
+            strata=labels[strata[rows]],
+            clusters=cluster_labels[codes[rows]],
+            cluster_size=cluster_size[drawn],
+            **{role: values[drawn] for role, values in description.items()},  # type: ignore[arg-type]
+        )
+        return Draw(rows, design)
+
+
+@dataclass(frozen=True)
+class TwoStageRHC(_TwoStage):
     """Clusters by Rao-Hartley-Cochran sampling, then a simple random sample inside each.
 
     Parameters
@@ -170,120 +220,45 @@ class TwoStageRHC:
     <SurveyDesign: 8 rows, 1 strata, 4 clusters>
     """
 
-    n_clusters: Allocation
-    n_units: int | Mapping[Any, int]
-    clusters: str
-    measure: str | None = None
-    strata: str | None = None
-
-    def draw(self, population: pd.DataFrame, random_state: Any = None) -> Draw:
-        """Draw one sample of the population's rows."""
-        rng = _generator(random_state)
-        strata, labels = _read_strata(population, self.strata)
-        cluster, stratum, _ = cross(strata, read_labels(population, self.clusters, "clusters")[0])
-        cluster_size = np.bincount(cluster)
-        measure = cluster_size.astype(np.float64)
-        if self.measure is not None:
-            measure = sum_by(cluster, read_numbers(population, self.measure, "measure"))
-        counts = _allocate(self.n_clusters, np.bincount(stratum), labels, "n_clusters")
-        chosen, size, total = _draw_rhc(stratum, measure, counts, rng)
-
-        inside = np.minimum(_by_stratum(self.n_units, labels, "n_units")[stratum], cluster_size)
-        rows = np.flatnonzero(chosen[cluster])
-        rows = rows[_random_ranks(cluster[rows], rng) < inside[cluster[rows]]]
-        drawn = cluster[rows]
-        design = SurveyDesign(
-            weights=(total / measure * cluster_size / inside)[drawn],
-            strata=labels[strata[rows]],
-            clusters=drawn,
-            cluster_size=cluster_size[drawn],
-            rhc_group_size=size[drawn],
-            rhc_group_measure=total[drawn],
-        )
-        return Draw(rows, design)
+    def _draw_clusters(
+        self, strata: IntArray, measure: FloatArray, counts: IntArray, rng: np.random.Generator
+    ) -> _FirstStage:
+        chosen, size, total = draw_rhc(strata, measure, counts, rng)
+        return chosen, total / measure, {"rhc_group_size": size, "rhc_group_measure": total}
 
 
-def _generator(random_state: Any) -> np.random.Generator:
-    if isinstance(random_state, np.random.RandomState):
-        random_state = random_state.randint(2**31, size=4)
-    return np.random.default_rng(random_state)
+@dataclass(frozen=True)
+class TwoStagePPS(_TwoStage):
+    """Clusters with probability proportional to size, then a simple random sample inside each.
 
+    This is how most household surveys are drawn. A cluster too large for its chance to be in
+    proportion is taken with certainty. The others are drawn without replacement, systematically
+    from a list in random order. The weights are exact inverse inclusion probabilities, and the
+    first stage's variance is the approximation of Deville (1999).
 
-def _read_strata(population: pd.DataFrame, strata: str | None) -> tuple[IntArray, pd.Index]:
-    if len(population) == 0:
-        raise ValueError("The population has no rows.")
-    if strata is None:
-        return np.zeros(len(population), np.int64), pd.Index(["all"])
-    return read_labels(population, strata, "strata")
+    Parameters
+    ----------
+    n_clusters : int, float or mapping
+        Clusters to draw, allocated as in :class:`Stratified`.
+    n_units : int or mapping
+        Units to draw in each cluster, or that number for each stratum by label. A smaller
+        cluster is taken whole.
+    clusters : str
+    measure : str, optional
+        A column whose sum over a cluster is its size measure. By default, its number of units.
+    strata : str, optional
 
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd
+    >>> from sklearn_sae.sampling import TwoStagePPS
+    >>> population = pd.DataFrame({"school": np.repeat(range(8), 5)})
+    >>> TwoStagePPS(n_clusters=4, n_units=2, clusters="school").draw(population).design
+    <SurveyDesign: 8 rows, 1 strata, 4 clusters>
+    """
 
-def _random_ranks(groups: IntArray, rng: np.random.Generator) -> IntArray:
-    """Each row's place, from zero, in a random order of its group."""
-    order = rng.permutation(len(groups))
-    # NumPy sorts 16-bit keys by radix, in linear time.
-    keys = groups[order].astype(np.uint16 if groups.max() < 2**16 else np.int64)
-    order = order[np.argsort(keys, kind="stable")]
-    sizes = np.bincount(groups)
-    ranks = np.empty_like(order)
-    ranks[order] = np.arange(len(groups)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
-    return ranks
-
-
-def _draw_rhc(
-    strata: IntArray, measure: FloatArray, counts: IntArray, rng: np.random.Generator
-) -> tuple[np.ndarray, IntArray, FloatArray]:
-    """For each unit: whether it was drawn, and its random group's size and total measure."""
-    group = (np.cumsum(counts) - counts)[strata] + _random_ranks(strata, rng) % counts[strata]
-    # The first of independent exponential clocks rings with probability proportional to its rate.
-    clock = rng.standard_exponential(len(group)) / measure
-    first = np.full(counts.sum(), np.inf)
-    np.minimum.at(first, group, clock)
-    return clock == first[group], np.bincount(group)[group], sum_by(group, measure)[group]
-
-
-def _by_stratum(n: Any, labels: pd.Index, role: str) -> IntArray:
-    counts = [n] * len(labels)
-    if isinstance(n, Mapping | pd.Series):
-        n = dict(n.items())
-        unmatched = list(set(labels.tolist()).symmetric_difference(n))
-        if unmatched:
-            raise ValueError(
-                f"{role} must have one entry for each stratum, but {listing(unmatched)} are "
-                "in only one of it and the population."
-            )
-        counts = [n[label] for label in labels.tolist()]
-    array = np.array(counts)
-    if array.dtype.kind not in "iu" or (array < 1).any():
-        raise ValueError(f"{role} must be a whole number of at least 1 in every stratum.")
-    return array.astype(np.int64)
-
-
-def _allocate(n: Any, sizes: IntArray, labels: pd.Index, role: str) -> IntArray:
-    """Each stratum's sample size."""
-    if isinstance(n, Mapping | pd.Series):
-        counts = _by_stratum(n, labels, role)
-        if (counts > sizes).any():
-            raise ValueError(
-                f"{role} exceeds the size of strata {listing(labels[counts > sizes])}."
-            )
-        return counts
-    if not isinstance(n, Integral):
-        if not isinstance(n, Real) or not 0 < float(n) <= 1:
-            raise ValueError(f"{role} must be a whole number, a fraction or a mapping, not {n!r}.")
-        n = round(float(n) * sizes.sum())
-    least = np.minimum(sizes, 2)
-    if not least.sum() <= n <= sizes.sum():
-        raise ValueError(
-            f"{role} asks for {n}, but must lie between {least.sum()} (two in each stratum, to "
-            f"estimate a variance) and {sizes.sum()} (all). A mapping can set any allocation."
-        )
-    quota, free = least.astype(np.float64), np.ones(len(sizes), bool)
-    while free.any():
-        quota[free] = (n - least[~free].sum()) * sizes[free] / sizes[free].sum()
-        short = quota < least
-        if not short.any():
-            break
-        quota[short], free[short] = least[short], False
-    counts = np.floor(quota).astype(np.int64)
-    counts[np.argsort(counts - quota, kind="stable")[: n - counts.sum()]] += 1
-    return counts
+    def _draw_clusters(
+        self, strata: IntArray, measure: FloatArray, counts: IntArray, rng: np.random.Generator
+    ) -> _FirstStage:
+        chosen, probability = draw_pps(strata, measure, counts, rng)
+        return chosen, 1 / probability, {"cluster_probability": probability}

@@ -2,11 +2,22 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from sklearn_sae import EBLUP, EBP, Direct, LogTransform, SmallAreaWarning, datasets, estimate
+from sklearn_sae import (
+    EBLUP,
+    EBP,
+    Direct,
+    LogTransform,
+    SmallAreaWarning,
+    datasets,
+    estimate,
+    sampling,
+)
+from sklearn_sae.exceptions import warn
 from sklearn_sae.model_selection import simulate
 from sklearn_sae.sampling import SimpleRandom, Stratified
 
@@ -143,3 +154,26 @@ def test_an_indicator_is_not_judged_against_the_mean():
 def test_a_table_without_estimates_is_named():
     with pytest.raises(ValueError, match="no 'estimate', only 'mean'"):
         run({"f": lambda data: data.truth.to_frame("mean")})
+
+
+def test_summary_gives_the_national_bias_and_the_share_of_runs_that_warn():
+    population = pd.DataFrame({"domain": np.repeat([0, 1], [10, 30]), "y": np.arange(40.0)})
+
+    def high(data):
+        if data.rows[0] == 0:
+            warn("The first unit was drawn.")
+        return data.truth + np.array([0.4, 0.0])
+
+    study = simulate(
+        {"high": high, "right": lambda data: data.truth},
+        population,
+        sampling.SimpleRandom(20),
+        y="y",
+        domain="domain",
+        truth=lambda y: (y < 20).mean(),
+        n_replicates=20,
+        random_state=0,
+    )
+    summary = study.summary()
+    assert_allclose(summary["national_bias"], [0.2, 0])
+    assert_allclose(summary["warning_share"], [study.notes["count"].item() / 20, 0])
