@@ -1,4 +1,4 @@
-"""The three kinds of block of release 0.1.0, as constructors of the one that replaced them."""
+"""The three kinds of block of release 0.1.0. Each constructs the one that replaced them."""
 
 import pandas as pd
 
@@ -6,20 +6,28 @@ from ._arrays import FloatArray, IntArray
 from .frames import block
 
 
-def Block(group: IntArray, count: FloatArray | None, fixed: FloatArray) -> block.Block[FloatArray]:
+class Block:
     """A block of fixed parts."""
-    return block.Block(group, count, fixed)
+
+    def __new__(  # type: ignore[misc]
+        cls, group: IntArray, count: FloatArray | None, fixed: FloatArray
+    ) -> block.Block[FloatArray]:
+        return block.Block(group, count, fixed)
 
 
-def Units(
-    row: IntArray, X: FloatArray, count: FloatArray | None, weight: FloatArray | None
-) -> block.Block[FloatArray]:
+class Units:
     """A block of features."""
-    return block.Block(row, count, X, weight)
+
+    def __new__(  # type: ignore[misc]
+        cls, row: IntArray, X: FloatArray, count: FloatArray | None, weight: FloatArray | None
+    ) -> block.Block[FloatArray]:
+        return block.Block(row, count, X, weight)
 
 
-def Part(
-    table: pd.DataFrame, row: IntArray, count: FloatArray | None, weight: FloatArray | None
-) -> block.Block[pd.DataFrame]:
+class Part:
     """A block of the user's table."""
-    return block.Block(row, count, table, weight)
+
+    def __new__(  # type: ignore[misc]
+        cls, table: pd.DataFrame, row: IntArray, count: FloatArray | None, weight: FloatArray | None
+    ) -> block.Block[pd.DataFrame]:
+        return block.Block(row, count, table, weight)

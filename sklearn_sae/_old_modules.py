@@ -95,6 +95,7 @@ _RENAMED = {
     ("models._area_scales", "Identity"): ("scales", "Scale"),
     ("models._area_scales", "Log"): ("scales", "BoxCox"),
     ("models._unit_blocks", "UnitBlock"): ("models._census.packed", "PackedBlock"),
+    ("data.partitions", "ParquetPartitions"): ("_old_parquet", "ParquetPartitions"),
     ("data.protocol", "Block"): ("_old_blocks", "Block"),
     ("data.census", "Units"): ("_old_blocks", "Units"),
     ("data.population", "Part"): ("_old_blocks", "Part"),

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 from joblib import effective_n_jobs
+from joblib.parallel import get_active_backend
 from sklearn.utils.parallel import Parallel, delayed
 from threadpoolctl import ThreadpoolController
 
@@ -61,7 +62,9 @@ def run_tasks(
         if effective_n_jobs(n_jobs) == 1:
             results: Iterable[T] = map(function, tasks)
         else:
-            parallel = Parallel(n_jobs=n_jobs, prefer="threads", return_as="generator")
+            backend, _ = get_active_backend(prefer="threads")
+            return_as = "generator" if backend.supports_return_generator else "list"
+            parallel = Parallel(n_jobs=n_jobs, prefer="threads", return_as=return_as)
             results = parallel(delayed(_call)(function, task) for task in tasks)
         return list(_with_progress(results, len(tasks), description))
 

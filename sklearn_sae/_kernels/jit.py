@@ -18,7 +18,8 @@ def _compile(function: F, **options: Any) -> F:
 
 def kernel(function: F) -> F:
     """Compile on first call, without the GIL, and cache the result where that is possible."""
-    return _compile(function)
+    # Said outright: left unset, it is inherited from whichever kernel first calls this one.
+    return _compile(function, fastmath=False)
 
 
 def vector_kernel(function: F) -> F:

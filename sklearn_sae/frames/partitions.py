@@ -1,16 +1,24 @@
 """A population's units, wherever they are held, as a sequence of pandas frames."""
 
 import os
+import tempfile
 from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 from typing import Any, TypeVar
 
 import pandas as pd
 
+from ..inputs.column_types import decimals_as_numbers, without_arrow_types
 from ..inputs.tables import as_table
 
 BLOCK_ROWS = 2**17
+_PANDAS = int(pd.__version__.partition(".")[0])
 
 T = TypeVar("T")
+
+
+def _plain(table: pd.DataFrame) -> pd.DataFrame:
+    return decimals_as_numbers(without_arrow_types(table))
 
 
 class Partitions:
@@ -34,38 +42,14 @@ class MemoryPartitions(Partitions):
     """Slices of one frame."""
 
     def __init__(self, table: pd.DataFrame) -> None:
-        self.table = table.copy(deep=False)
+        # Where pandas copies on write, a shallow copy is already safe from the user's edits.
+        copies_on_write = _PANDAS >= 3 or pd.options.mode.copy_on_write is True
+        self.table = _plain(table).copy(deep=not copies_on_write)
         self.columns = list(table.columns)
 
     def read(self, columns: Sequence[Any]) -> Iterator[pd.DataFrame]:
         for start in range(0, len(self.table), BLOCK_ROWS):
             yield self.table.iloc[start : start + BLOCK_ROWS]
-
-
-class ParquetPartitions(Partitions):
-    """Record batches of a Parquet file or directory."""
-
-    def __init__(self, source: Any) -> None:
-        try:
-            from pyarrow import dataset
-        except ImportError as error:
-            raise ImportError("Reading Parquet needs pyarrow: pip install pyarrow") from error
-        if not isinstance(source, dataset.Dataset):
-            source = dataset.dataset(os.fspath(source), format="parquet", partitioning="hive")
-        self.dataset = source
-        self.columns = [name for name in source.schema.names if not name.startswith("__index_")]
-
-    def read(self, columns: Sequence[Any]) -> Iterator[pd.DataFrame]:
-        start = 0
-        # One file at a time: a scan of the whole data set reads ahead without bound.
-        for fragment in self.dataset.get_fragments():
-            for group in fragment.split_by_row_group():
-                table = group.to_table(schema=self.dataset.schema, columns=self._present(columns))
-                for batch in table.to_batches(BLOCK_ROWS):
-                    if len(batch):
-                        part = batch.to_pandas(ignore_metadata=True)
-                        yield part.set_axis(pd.RangeIndex(start, start + len(part)))
-                        start += len(part)
 
 
 class DaskPartitions(Partitions):
@@ -76,21 +60,50 @@ class DaskPartitions(Partitions):
         self.columns = list(self.frame.columns)
 
     def read(self, columns: Sequence[Any]) -> Iterator[pd.DataFrame]:
-        parts = (part.compute() for part in self.frame[self._present(columns)].to_delayed())
-        return (part for part in parts if len(part))
+        delayed = self.frame[self._present(columns)].to_delayed()
+        parts = _together(delayed) if _share_work(delayed) else (p.compute() for p in delayed)
+        return (_plain(part) for part in parts if len(part))
 
     def map(self, function: Callable[[pd.DataFrame], T], columns: Sequence[Any]) -> Iterator[T]:
         import dask
 
-        reduce = dask.delayed(lambda part: function(part) if len(part) else None)
+        reduce = dask.delayed(lambda part: function(_plain(part)) if len(part) else None)
         results = dask.compute(*map(reduce, self.frame[self._present(columns)].to_delayed()))
         return (result for result in results if result is not None)
+
+
+def _share_work(parts: Sequence[Any]) -> bool:
+    """Whether Dask partitions have tasks in common, as after a shuffle or a ``set_index``."""
+    from dask.optimization import cull
+
+    graph = dict(parts[0].__dask_graph__())
+    first, last = (cull(graph, [part.key])[0].keys() for part in (parts[0], parts[-1]))
+    return len(parts) > 1 and not first.isdisjoint(last)
+
+
+def _together(parts: Sequence[Any]) -> Iterator[pd.DataFrame]:
+    """Compute partitions in one run, since one by one each would repeat the work they share.
+
+    They wait on the cluster's workers, or else in temporary files, so they need not fit in memory.
+    """
+    import dask
+    from dask.base import get_scheduler
+
+    if type(getattr(get_scheduler(), "__self__", None)).__module__.startswith("distributed"):
+        yield from (part.compute() for part in dask.persist(*parts))
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        paths = [Path(folder, str(i)) for i in range(len(parts))]
+        dask.compute(*map(dask.delayed(pd.to_pickle), parts, paths))
+        yield from map(pd.read_pickle, paths)
 
 
 def as_partitions(units: Any) -> Partitions:
     """Wrap a data frame, a Dask frame, or a Parquet data set or its path."""
     package = type(units).__module__
     if isinstance(units, str | os.PathLike) or package.startswith("pyarrow._dataset"):
+        from .parquet import ParquetPartitions
+
         return ParquetPartitions(units)
     if package.startswith("dask"):
         return DaskPartitions(units)

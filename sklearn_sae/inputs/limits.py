@@ -4,7 +4,8 @@ import os
 from functools import cache
 from pathlib import Path
 
-_ASSUMED_BYTES = 16 * 2**30
+import psutil
+
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -14,10 +15,7 @@ class TooLargeError(MemoryError, ValueError):
 
 @cache
 def _machine_bytes() -> int:
-    try:
-        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        return _ASSUMED_BYTES
+    total = int(psutil.virtual_memory().total)
     for path in _CONTAINER_LIMITS:
         try:
             total = min(total, int(Path(path).read_text()))

@@ -10,7 +10,8 @@ import pandas as pd
 from sklearn.utils import check_array, column_or_1d
 
 from .._arrays import FloatArray
-from ..exceptions import warn
+from ..exceptions import RowOrderWarning, warn
+from .column_types import without_arrow_types
 from .messages import listing, name_rows
 
 Table: TypeAlias = pd.DataFrame | np.ndarray
@@ -25,7 +26,7 @@ def as_table(X: Any) -> Table:
         if X.columns.has_duplicates:
             repeated = X.columns[X.columns.duplicated()].unique()
             raise ValueError(f"Columns {listing(repeated)} appear more than once. Rename them.")
-        return X
+        return without_arrow_types(X)
     if isinstance(X, np.ndarray | list | tuple):
         if np.ma.is_masked(X):
             X = np.ma.filled(X.astype(float), np.nan)  # type: ignore[union-attr]
@@ -53,9 +54,9 @@ def _to_pandas(column: Any) -> pd.Series:
 def as_column(values: Any) -> Any:
     """A pandas object as it is, a pandas Series for any other series, else an array."""
     if isinstance(values, pd.Series | pd.DataFrame):
-        return values
+        return without_arrow_types(values)
     if isinstance(values, pd.Index | pd.api.extensions.ExtensionArray):
-        return pd.Series(values)
+        return without_arrow_types(pd.Series(values))
     if np.ma.is_masked(values):
         return np.ma.filled(values.astype(object), np.nan)
     if isinstance(values, np.ndarray):
@@ -185,7 +186,11 @@ def require_aligned(column: Any, table: Table, what: str) -> None:
             f"Found inconsistent numbers of samples: {what} has {len(column)} values, "
             f"but the table has {len(table)} rows."
         )
-    ours, theirs = index_of(table), index_of(column)
+    require_same_order(index_of(table), index_of(column), what)
+
+
+def require_same_order(ours: pd.Index | None, theirs: pd.Index | None, what: str) -> None:
+    """Refuse row labels that are the table's (``ours``) in another order."""
     if ours is None or theirs is None or ours.equals(theirs):
         return
     if ours.nlevels != theirs.nlevels or not (theirs.isin(ours).all() and ours.isin(theirs).all()):
@@ -197,7 +202,7 @@ def require_aligned(column: Any, table: Table, what: str) -> None:
     # Plain numbering may only mean that one side's index was reset.
     if not any(index.equals(pd.RangeIndex(len(index))) for index in (ours, theirs)):
         raise ValueError(f"{message}.")
-    warn(f"{message}; if they are, pass the values without an index.")
+    warn(f"{message}; if they are, pass the values without an index.", RowOrderWarning)
 
 
 def read_column(values: Any, table: Table, role: str) -> tuple[Any, str]:
