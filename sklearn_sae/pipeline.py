@@ -10,46 +10,66 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from .base import Adjustment, Predictor, Step
-from .carriers.reading import read_sample
+from ._arrays import FloatArray
+from .base import Adjustment, Predictor, Step, Transform
+from .carriers.estimates import Estimates
+from .carriers.reading import read_sample, refuse_wrapper
 from .carriers.sample import Sample
-from .inputs.encoding import Encoder, as_dense_table, commutes_with_means
+from .checks.pipelines import warn_if_groups_clash
+from .inputs.encoding import Encoder, as_dense_table, commutes_with_means, transformers_ahead
+from .inputs.messages import listing
+from .inputs.routing import arguments_for, is_routing, requested
 from .inputs.tables import column_names
 
 # Any model can use these; a design gives at least its weights.
 _SHARED = ("groups", "sample_weight", "design")
 
 
-class _Encode(BaseEstimator):
-    """Fits a feature transformer on the sample's table, and notes it in the sample's encoder."""
+class _Stage(BaseEstimator):
+    """Fits one step of a ``SurveyPipeline``, with the arguments that are meant for it.
 
-    def __init__(self, transformer: Any) -> None:
-        self.transformer = transformer
+    A feature transformer is fitted on the sample's table, and noted in the sample's encoder.
+    """
 
-    def fit(self, X: Sample, y: Any = None, **params: Any) -> Self:
-        self.fit_transform(X, y, **params)
+    def __init__(self, step: BaseEstimator, params: dict[str, Any]) -> None:
+        self.step = step
+        self.params = params
+
+    def fit(self, X: Sample, y: FloatArray) -> Self:
+        if _is_foreign(self.step):
+            self._encode(X)
+        else:
+            self.step.fit(X, y, **self.params)
         return self
 
-    def transform(self, X: Any) -> Any:
-        """Nothing to do: the model applies the encoder, since only it can read a frame."""
+    def fit_transform(self, X: Sample, y: FloatArray) -> Sample:
+        if _is_foreign(self.step):
+            return self._encode(X)
+        return self.step.fit_transform(X, y, **self.params)
+
+    def transform(self, X: Sample) -> Sample:
+        """Never called, but a pipeline requires it of its steps."""
         return X
 
-    def fit_transform(self, X: Sample, y: Any = None, **params: Any) -> Sample:
-        transformer, before = self.transformer, X.table
+    def _encode(self, sample: Sample) -> Sample:
+        transformer, before, name = self.step, sample.table, type(self.step).__name__
         if before is None:
-            raise ValueError(f"{type(transformer).__name__} must come before the model.")
+            raise ValueError(f"{name} must come before the model.")
         if hasattr(transformer, "fit_transform"):
-            after = as_dense_table(transformer.fit_transform(before, X.y, **params))
+            output = transformer.fit_transform(before, sample.y, **self.params)
         else:
-            after = as_dense_table(transformer.fit(before, X.y, **params).transform(before))
-        encoder = X.encoder or Encoder((), column_names(before), before.shape[1])
+            output = transformer.fit(before, sample.y, **self.params).transform(before)
+        if isinstance(output, Estimates):
+            refuse_wrapper(name, output)
+        after = as_dense_table(output)
+        encoder = sample.encoder or Encoder((), column_names(before), before.shape[1])
         non_linear = encoder.non_linear
-        if non_linear is None and not commutes_with_means(transformer, before, after, X.codes):
-            non_linear = type(transformer).__name__
+        if non_linear is None and not commutes_with_means(transformer, before, after, sample.codes):
+            non_linear = name
         # A copy, so that fitting the user's object again elsewhere cannot change this model.
         transformers = (*encoder.transformers, copy.deepcopy(transformer))
         encoder = replace(encoder, transformers=transformers, non_linear=non_linear)
-        return replace(X, table=after, encoder=encoder, features=None)
+        return replace(sample, table=after, encoder=encoder, features=None)
 
 
 def _leaves(step: Any) -> list[Any]:
@@ -61,6 +81,13 @@ def _leaves(step: Any) -> list[Any]:
 def _is_foreign(step: Any) -> bool:
     leaves = _leaves(step)
     return bool(leaves) and not any(isinstance(leaf, Step) for leaf in leaves)
+
+
+def _count_transformers(step: Any) -> int:
+    """How many feature transformers a step adds to the model's encoder."""
+    if _is_foreign(step) or not isinstance(step, sklearn.pipeline.Pipeline):
+        return int(_is_foreign(step))
+    return sum(_count_transformers(inner) for _, inner in step.steps)
 
 
 def _per_row_arguments(step: Any) -> list[str]:
@@ -101,7 +128,8 @@ class SurveyPipeline(sklearn.pipeline.Pipeline):
             As in a model's ``fit``. Every step sees them.
         **params
             ``design``, the model's own arguments such as ``sampling_variance``, and
-            ``step__name`` arguments for any step.
+            ``step__name`` arguments for any step. Under metadata routing, each step's requests
+            and aliases are followed.
 
         Returns
         -------
@@ -111,36 +139,67 @@ class SurveyPipeline(sklearn.pipeline.Pipeline):
         params |= {name: value for name, value in given.items() if value is not None}
         if _is_foreign(self):
             return super().fit(X, y, **params)
-        sample = self._read(X, y, params)
+        per_row, own = self._share_out(params)
+        sample = read_sample(X, y, owner=type(self).__name__, **per_row)
         leaves = _leaves(self)
+        if is_routing():
+            steps = [leaf for leaf in leaves if isinstance(leaf, Step)]
+            if not any(step._has_own_requests() for step in steps):
+                warn_if_groups_clash(X, per_row.get("groups"), sample)
+            self._route(params, own, sample, per_row.get("sample_weight"))
         before = [dict(vars(leaf)) for leaf in leaves]
         try:
-            self._fit_steps(sample, params)
+            self._fit_steps(sample, own)
         except BaseException:
             for leaf, state in zip(leaves, before, strict=True):
                 leaf.__dict__ = state
             raise
         return self
 
-    def _read(self, X: Any, y: Any, params: dict[str, Any]) -> Sample:
-        """Take the per-row arguments out of ``params``: no transformer may see them as features."""
-        per_row = {name: params.pop(name) for name in list(params) if "__" not in name}
-        for role in per_row.keys() - _SHARED:
-            if not any(role in _per_row_arguments(leaf) for leaf in _leaves(self)):
-                raise TypeError(f"No step of this pipeline takes {role}.")
-        for name, step in self.steps:
-            for role in () if isinstance(step, Adjustment) else _per_row_arguments(step):
-                if role not in per_row and f"{name}__{role}" in params:
-                    per_row[role] = params.pop(f"{name}__{role}")
-        return read_sample(X, y, owner=type(self).__name__, **per_row)
+    def _share_out(self, params: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Split the arguments of ``fit`` into those that describe the survey, and each step's own.
 
-    def _fit_steps(self, sample: Sample, params: dict[str, Any]) -> None:
-        steps = [(name, _Encode(step) if _is_foreign(step) else step) for name, step in self.steps]
+        The first are read before any step runs, so that no transformer sees them as features.
+        """
+        leaves = [leaf for leaf in _leaves(self) if isinstance(leaf, Step)]
+        roles = {*_SHARED, *(role for leaf in leaves for role in _per_row_arguments(leaf))}
+        plain = {name: value for name, value in params.items() if "__" not in name}
+        for name in plain.keys() - roles:
+            if not (is_routing() and self.get_metadata_routing().consumes("fit", [name])):
+                raise TypeError(f"No step of this pipeline takes {name}.")
+        *_, model = [leaf for leaf in leaves if not isinstance(leaf, Adjustment)] or leaves
+        per_row = {k: v for k, v in arguments_for(model, "fit", plain).items() if k in roles}
+        own: dict[str, Any] = {name: {} for name, _ in self.steps}
+        for key in [key for key in params if key not in plain]:
+            name, _, role = key.partition("__")
+            if name not in own:
+                raise TypeError(f"{key} names no step of this pipeline: {listing(own)}.")
+            step = self.named_steps[name]
+            is_shared = not isinstance(step, Adjustment) and role in _per_row_arguments(step)
+            (per_row if is_shared and role not in per_row else own[name])[role] = params[key]
+        return per_row, own
+
+    def _route(
+        self, params: dict[str, Any], own: dict[str, Any], sample: Sample, weights: Any
+    ) -> None:
+        """Add to each step's own arguments what it requests, beyond what the sample carries."""
+        # Weights that were a column of X are no longer in the table.
+        params = {
+            k: sample.weights if v is weights else v for k, v in params.items() if v is not None
+        }
+        for name, step in self.steps:
+            if isinstance(step, Step):
+                wanted = requested(step, "fit", params)
+                own[name] |= {k: v for k, v in wanted.items() if k == "sample_weight"}
+            elif _is_foreign(step):
+                own[name] |= requested(step, "fit", params)
+
+    def _fit_steps(self, sample: Sample, own: dict[str, Any]) -> None:
+        steps = [(n, _Stage(step, own[n]) if _leaves(step) else step) for n, step in self.steps]
         stock = sklearn.pipeline.Pipeline(steps, memory=self.memory, verbose=self.verbose)
-        stock.fit(sample, sample.y, **params)
+        stock.fit(sample, sample.y)
         self.steps = [
-            (name, step.transformer if isinstance(step, _Encode) else step)
-            for name, step in stock.steps
+            (n, step.step if isinstance(step, _Stage) else step) for n, step in stock.steps
         ]
 
     def fit_transform(self, X: Any, y: Any = None, **params: Any) -> Any:
@@ -162,21 +221,30 @@ class SurveyPipeline(sklearn.pipeline.Pipeline):
             raise ValueError("A pipeline with a transform of y must end in a sklearn_sae step.")
         return last._passed_on()
 
-    def _up_to_last(self, X: Any, groups: Any, N: Any) -> tuple[Any, Any, dict[str, Any]]:
-        """The last step, its input, and the labels and sizes if it is the model."""
+    def _run(self, method: str, X: Any, params: dict[str, Any], *args: Any) -> Any:
+        """Call a method of the last step, after the others. Labels and sizes go to the model."""
         check_is_fitted(self)
         *earlier, last = [leaf for leaf in _leaves(self) if isinstance(leaf, Predictor)]
-        params = {"groups": groups, "N": N}
-        for step in earlier:
-            X, params = step.transform(X, **params), {}
-        return last, X, params
+        for leaf in _leaves(self):
+            if isinstance(leaf, Transform):
+                leaf._as_fitted()
+        final = arguments_for(last, method, params)
+        with transformers_ahead(_count_transformers(self)):
+            if earlier:
+                labels = arguments_for(earlier[0], "transform", params)
+                X = earlier[0].transform(X, labels.get("groups"), labels.get("N"))
+                spent = {"groups", "N", *(params.keys() - labels.keys())}
+                final = {name: value for name, value in final.items() if name not in spent}
+            for step in earlier[1:]:
+                X = step.transform(X)
+            return getattr(last, method)(X, *args, **final)
 
-    def transform(self, X: Any, groups: Any = None, N: Any = None) -> Any:
+    def transform(self, X: Any, groups: Any = None, N: Any = None, **params: Any) -> Any:
         """Predict, and pass the estimates on.
 
         Parameters
         ----------
-        X, groups, N
+        X, groups, N, **params
             As in a model's ``predict``.
 
         Returns
@@ -184,9 +252,8 @@ class SurveyPipeline(sklearn.pipeline.Pipeline):
         Estimates
         """
         if not _has_model(self):
-            return super().transform(X)
-        last, X, params = self._up_to_last(X, groups, N)
-        return last.transform(X, **params)
+            return super().transform(X, **params)
+        return self._run("transform", X, {"groups": groups, "N": N, **params})
 
     @available_if(lambda self: hasattr(_leaves(self)[-1], "predict"))
     def predict(self, X: Any, groups: Any = None, N: Any = None, **params: Any) -> Any:
@@ -203,16 +270,17 @@ class SurveyPipeline(sklearn.pipeline.Pipeline):
         """
         if not _has_model(self):
             return super().predict(X, **params)
-        last, X, labels = self._up_to_last(X, groups, N)
-        return last.predict(X, **labels, **params)
+        return self._run("predict", X, {"groups": groups, "N": N, **params})
 
     @available_if(lambda self: hasattr(_leaves(self)[-1], "score"))
-    def score(self, X: Any, y: Any = None, sample_weight: Any = None, groups: Any = None) -> float:
+    def score(
+        self, X: Any, y: Any = None, sample_weight: Any = None, groups: Any = None, **params: Any
+    ) -> float:
         """R squared of the predictions.
 
         Parameters
         ----------
-        X, y, sample_weight, groups
+        X, y, sample_weight, groups, **params
             As in a model's ``score``.
 
         Returns
@@ -220,9 +288,9 @@ class SurveyPipeline(sklearn.pipeline.Pipeline):
         float
         """
         if not _has_model(self):
-            return super().score(X, y, sample_weight)
-        last, X, params = self._up_to_last(X, groups, None)
-        return last.score(X, y, sample_weight, params.get("groups"))
+            return super().score(X, y, sample_weight, **params)
+        params |= {"sample_weight": sample_weight, "groups": groups}
+        return float(self._run("score", X, params, y))
 
 
 def make_pipeline(*steps: Any, memory: Any = None, verbose: bool = False) -> SurveyPipeline:

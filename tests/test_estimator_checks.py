@@ -36,6 +36,11 @@ class WithStepsBefore:
         self._before = before
         return self
 
+    def __sklearn_tags__(self):
+        tags = super().__sklearn_tags__()
+        tags.input_tags.two_d_array = True
+        return tags
+
     def _transform(self, X, groups, N):
         for step in self._before:
             X = step.transform(X, groups, N)

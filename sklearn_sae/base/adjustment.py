@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from sklearn.utils import Tags
 
 from .._arrays import FloatArray
 from ..carriers.estimates import Estimates
@@ -48,15 +49,23 @@ class Adjustment(Predictor):
         """
         return self
 
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        # Its input is what a model passes on, so the checks that pass bare arrays cannot apply.
+        tags.input_tags.two_d_array = False
+        return tags
+
     def _accept(self, sample: Sample) -> Sample:
         if sample.model is None:
             raise ValueError(
                 f"{type(self).__name__} needs a model before it in a pipeline, as in "
                 f"make_pipeline(EBLUP(), {type(self).__name__}())."
             )
-        before = sample.model._sample.weights
-        same = sample.weights is before or np.array_equal(sample.weights, before)  # type: ignore[arg-type]
-        self._own_weights = None if same else sample.weights
+        own, before = sample.weights, sample.model._sample.weights
+        if own is None and before is not None:  # declined, under metadata routing
+            own = np.ones(len(sample))
+        same = own is None or (before is not None and np.array_equal(own, before))
+        self._own_weights = None if same else own
         return sample
 
     def _refit(self, sample: Sample) -> Self:

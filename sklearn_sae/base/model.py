@@ -12,7 +12,8 @@ from ..carriers.estimates import Estimates
 from ..carriers.rows import Rows, own_rows, read_rows
 from ..carriers.sample import Sample
 from ..checks.extrapolation import warn_of_extrapolation
-from ..exceptions import collect_warnings, warn
+from ..checks.pipelines import warn_if_sizes_were_dropped, warn_if_untransformed
+from ..exceptions import LabelWarning, collect_warnings, warn
 from .capabilities import analytic_error_of
 from .predictor import Predictor
 from .quantity import Quantity
@@ -93,7 +94,9 @@ class Model(Quantity, Predictor):
             warn(
                 "No domain labels were given, so all rows count as one domain. Pass groups=, or "
                 "make the labels X's named index. In a pipeline, a scikit-learn transformer "
-                "drops the index: use sklearn_sae.make_pipeline."
+                "drops the index: use sklearn_sae.make_pipeline. So do scikit-learn's feature "
+                "selectors, such as RFE: pass groups= to their fit.",
+                LabelWarning,
             )
         self.domains_ = sample.domains
         self._fit_id = uuid4().int
@@ -126,6 +129,8 @@ class Model(Quantity, Predictor):
         estimates = self._estimate(self._rows(X, groups, N))
         if self._reads_features:
             warn_of_extrapolation(self._sample, estimates.rows)
+            warn_if_untransformed(self._sample, estimates.rows)
+            warn_if_sizes_were_dropped(self._sample, estimates.rows)
         return estimates
 
     def _estimate(self, rows: Rows, with_spread: bool = False) -> Estimates:

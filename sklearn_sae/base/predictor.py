@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._arrays import FloatArray
 from ..carriers.estimates import Estimates
-from ..exceptions import warn
+from ..exceptions import NoEstimateWarning, warn
 from ..inputs.messages import name_domains
 from .step import Step
 
@@ -34,7 +34,7 @@ class Predictor(RegressorMixin, Step):
             Converts to the array that ``predict`` gives.
         """
         check_is_fitted(self)
-        return self._transform(X, groups, N)
+        return self._as_fitted()._transform(X, groups, N)
 
     def predict(
         self, X: Any, groups: Any = None, N: Any = None, *, return_std: bool = False
@@ -97,7 +97,8 @@ class Predictor(RegressorMixin, Step):
             model, labels = estimates.model, estimates.rows.labels[missing].unique()
             warn(
                 f"{type(model).__name__} has no estimate for {name_domains(labels)}, and gives "
-                f"NaN there. {model._why_missing}".strip()
+                f"NaN there. {model._why_missing}".strip(),
+                NoEstimateWarning,
             )
 
     def _fitted_values(self) -> FloatArray:

@@ -12,6 +12,11 @@ from sklearn.utils import Tags, TransformerTags
 from .._stored import Stored
 from ..carriers.reading import read_sample, with_features
 from ..carriers.sample import Sample
+from ..checks.pipelines import warn_if_groups_clash
+from ..exceptions import ChangedParameterWarning, warn
+from ..inputs.messages import listing
+from ..inputs.routing import is_routing, requests_of
+from ..inputs.snapshot import is_unchanged, snapshot
 from ..inputs.tables import column_names
 
 
@@ -32,6 +37,7 @@ class Step(Stored, BaseEstimator):
     # True in a copy that is fitted again, as in a bootstrap replicate. It still holds the earlier
     # fit, so it can reuse what does not depend on y, and skip checks that only give warnings.
     _is_refit = False
+    _fitted_params: dict[str, object] | None = None  # a snapshot, taken by fit
 
     def fit(self, X: Any, y: Any, groups: Any = None, sample_weight: Any = None) -> Self:
         """Fit to a survey.
@@ -91,9 +97,29 @@ class Step(Stored, BaseEstimator):
 
     def _restore(self, state: dict[str, Any]) -> None:
         BaseEstimator.__setstate__(self, state)
+        if "_sample" in state and "_fitted_params" not in state:  # stored by release 0.1.0
+            self._record_params()
+
+    def _record_params(self) -> None:
+        self._fitted_params = {k: snapshot(v) for k, v in self.get_params(deep=False).items()}
+
+    def _as_fitted(self) -> Self:
+        """This step; or, if parameters have changed since ``fit``, a copy with those of the fit."""
+        recorded = self._fitted_params or {}
+        changed = [k for k, v in recorded.items() if not is_unchanged(vars(self).get(k, v), v)]
+        if not changed:
+            return self
+        warn(
+            f"{listing(changed)} of {type(self).__name__} changed after fit. These results are "
+            "those of the fit, with the earlier parameters. Fit again to use the new ones.",
+            ChangedParameterWarning,
+        )
+        fitted = copy.copy(self)
+        vars(fitted).update(recorded)
+        return fitted
 
     def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_sample")
+        return "_sample" in vars(self)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -131,11 +157,28 @@ class Step(Stored, BaseEstimator):
         for name in [name for name in vars(fitted) if name.endswith("_") and name[0] != "_"]:
             delattr(fitted, name)
         fitted._is_refit = False
+        if is_routing():
+            sample = self._follow_requests(sample, X, groups)
         fitted._sample = fitted._accept(sample)
         fitted._describe_inputs(sample)
         fitted._fit(fitted._sample)
+        fitted._record_params()
         self.__dict__ = fitted.__dict__
         return self
+
+    def _follow_requests(self, sample: Sample, X: Any, groups: Any) -> Sample:
+        """Under metadata routing, set aside the weights of earlier steps if this one declines."""
+        if not self._has_own_requests():
+            warn_if_groups_clash(X, groups, sample)
+        declines = requests_of(self, "fit").get("sample_weight") is False
+        inherited = isinstance(X, Sample) and sample.weights is X.weights
+        if declines and inherited and sample.design is None:
+            return replace(sample, weights=None)
+        return sample
+
+    def _has_own_requests(self) -> bool:
+        """Whether the user has called ``set_fit_request`` or its like on this step."""
+        return "_metadata_request" in vars(self)
 
     def _describe_inputs(self, sample: Sample) -> None:
         if sample.table is None:
@@ -150,5 +193,6 @@ class Step(Stored, BaseEstimator):
         """A copy fitted to a sample that is already accepted, as in a bootstrap replicate."""
         fitted = copy.copy(self)
         fitted._is_refit, fitted._sample = self.__sklearn_is_fitted__(), sample
+        fitted._fitted_params = None
         fitted._fit(sample)
         return fitted

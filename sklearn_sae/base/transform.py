@@ -33,8 +33,10 @@ class Transform(Step):
         X
         """
         check_is_fitted(self)
-        if self._sample.features is not None and isinstance(X, np.ndarray | list):
-            self._sample.features.read(as_table(X), type(self).__name__)
+        features = self._as_fitted()._sample.features
+        if features is not None and isinstance(X, np.ndarray | list):
+            table = as_table(X)
+            features.for_input(table).read(table, type(self).__name__)
         return X
 
     def __sklearn_tags__(self) -> Tags:

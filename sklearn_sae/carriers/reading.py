@@ -2,11 +2,12 @@
 
 from collections.abc import Collection
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, NoReturn, cast
 
 import numpy as np
 import pandas as pd
 
+from ..inputs.designs import DescribesSample
 from ..inputs.features import Features
 from ..inputs.labels import Labels, read_labels
 from ..inputs.messages import listing, name_rows
@@ -15,12 +16,18 @@ from ..inputs.tables import (
     as_column,
     as_table,
     get_column,
+    has_column,
     index_of,
     read_column,
     read_numbers,
     require_aligned,
+    require_same_order,
 )
+from .estimates import Estimates
 from .sample import Sample
+
+if TYPE_CHECKING:
+    from ..sampling.design import Design
 
 
 def _without(table: Table, names: Any) -> Table:
@@ -30,9 +37,20 @@ def _without(table: Table, names: Any) -> Table:
     return table
 
 
+def refuse_wrapper(wrapper: str, output: Estimates) -> NoReturn:
+    """Refuse the estimates that a wrapped model passes on, during fit, in place of the survey."""
+    raise ValueError(
+        f"{type(output.model).__name__} is inside {wrapper}, which does not pass the survey on to "
+        "the next step. Wrap the whole pipeline instead, as in "
+        "GridSearchCV(make_pipeline(model, benchmark), ...)."
+    )
+
+
 def _start(X: Any, y: Any, owner: str) -> Sample:
     if y is None:
         raise ValueError(f"{owner} requires y to be passed, but the target y is None.")
+    if isinstance(X, Estimates):
+        refuse_wrapper("a wrapper such as FrozenEstimator or GridSearchCV", X)
     table = pd.DataFrame(index=range(len(as_column(y)))) if X is None else as_table(X)
     if not len(table):
         raise ValueError("X has 0 samples, and at least one is needed.")
@@ -120,14 +138,29 @@ def _read_weights(sample: Sample, values: Any, table: Table) -> Sample:
     return replace(sample, weights=weights)
 
 
-def _read_design(sample: Sample, design: Any) -> Sample:
-    if not hasattr(design, "weights"):
+def _read_design(sample: Sample, design: object) -> Sample:
+    if not isinstance(design, DescribesSample):
         raise TypeError("design must be a design from sklearn_sae.sampling.")
     require_aligned(design, sample.X, "design")
     weights = np.array(design.weights, dtype=np.float64)
     if sample.weights is not None and not np.allclose(sample.weights, weights, rtol=1e-6, atol=0):
         raise ValueError("sample_weight differs from the design's weights. Pass only the design.")
-    return replace(sample, design=design, weights=weights)
+    return replace(sample, design=cast("Design", design), weights=weights)
+
+
+def _require_in_step(of_X: pd.Index | None, of_y: pd.Index | None, given: dict[str, Any]) -> None:
+    """Compare each argument's row labels with y's, since X's may be domains or absent.
+
+    A column is compared with X's when it is read. A design is no column, so that is done here.
+    """
+    for role, values in given.items():
+        index = values.index if isinstance(values, DescribesSample) else index_of(values)
+        if index is None or (of_X is not None and index.equals(of_X)):
+            continue
+        if role == "design":
+            require_same_order(of_X, index, role)
+        if of_y is not None and (of_X is None or not of_y.equals(of_X)):
+            require_same_order(of_y, index, role, "y")
 
 
 def with_features(sample: Sample) -> Sample:
@@ -154,6 +187,8 @@ def read_sample(
     feature. Extras are only lined up with the rows: the model that takes them checks them.
     """
     sample = X if isinstance(X, Sample) else _start(X, y, owner)
+    given = {"groups": groups, "sample_weight": sample_weight, "design": design, **extras}
+    _require_in_step(index_of(sample.table), index_of(y), given)
     names = {role: name for role, values in extras.items() if (name := _name_of(values))}
     if names:
         sample = replace(sample, extra_names={**sample.extra_names, **names})
@@ -166,7 +201,7 @@ def read_sample(
             continue
         if isinstance(values, str):
             held = sample.weights if role == "sample_weight" else sample.extras.get(role)
-            if held is not None and values not in getattr(table, "columns", ()):
+            if held is not None and not has_column(table, values):
                 continue  # metadata routing names the column again to each later step
             taken.append(values)
             values = get_column(table, values, role)

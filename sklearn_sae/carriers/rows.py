@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import BoolArray, FloatArray, IntArray
-from ..exceptions import warn
+from ..exceptions import LabelWarning, warn
 from ..frames.census import Census
 from ..frames.frame import DomainFrame
 from ..inputs.features import Features
@@ -174,7 +174,11 @@ def _labels_at_predict(table: Table, groups: Any, sample: Sample) -> Labels | No
 def _match(sample: Sample, labels: pd.Index, are_domains: bool) -> IntArray:
     if not sample.labelled:
         if are_domains and len(labels) > 1:
-            warn("The model was fitted without domain labels, so every domain counts as unsampled.")
+            warn(
+                "The model was fitted without domain labels, so every domain counts as unsampled. "
+                "Fit it with groups=, or with the labels as X's named index.",
+                LabelWarning,
+            )
             return np.full(len(labels), -1)
         return np.zeros(len(labels), dtype=np.int64)
     codes = match(sample.domains, labels)
@@ -182,7 +186,8 @@ def _match(sample: Sample, labels: pd.Index, are_domains: bool) -> IntArray:
         warn(
             f"None of the frame's domains ({listing(labels)}) is in the survey "
             f"({listing(sample.domains)}), so all count as unsampled. Check that both use the "
-            "same kind of label."
+            "same kind of label.",
+            LabelWarning,
         )
     return codes
 
@@ -199,13 +204,13 @@ def _require_room(rows: Rows) -> None:
 
 def read_rows(X: Any, groups: Any, N: Any, sample: Sample, owner: str, unit_level: bool) -> Rows:
     """Check the arguments of predict, and match their domains to the survey's."""
-    features = sample.features
-    if isinstance(X, DomainFrame):
+    table = None if isinstance(X, DomainFrame) else as_table(X)
+    features = sample.features and sample.features.for_input(table)
+    if table is None:
         if N is not None:
             raise ValueError("A DomainFrame holds its own sizes: give it size=, and drop N=.")
         frame = X
     else:
-        table = as_table(X)
         if isinstance(table, np.ndarray) and features is not None:
             features.read(table, owner)  # a wrong array is named before its missing labels
         labels = _labels_at_predict(table, groups, sample)

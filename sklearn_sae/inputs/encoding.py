@@ -1,6 +1,9 @@
 """Ordinary scikit-learn feature transformers that stand in front of a model."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +13,26 @@ from scipy import sparse
 from .._arrays import IntArray
 from .limits import require_memory
 from .tables import Table, as_table, select_columns
+
+_ahead: ContextVar[int | None] = ContextVar("transformers_ahead", default=None)
+
+
+@contextmanager
+def transformers_ahead(count: int) -> Iterator[None]:
+    """Say that the rows to predict for have yet to pass the model's last ``count`` transformers.
+
+    A pipeline leaves its feature transformers to the model, which alone can read a frame.
+    """
+    token = _ahead.set(count)
+    try:
+        yield
+    finally:
+        _ahead.reset(token)
+
+
+def count_ahead() -> int | None:
+    """What the calling pipeline said with ``transformers_ahead``; None if there is none."""
+    return _ahead.get()
 
 
 def as_dense_table(output: Any) -> Table:
@@ -42,6 +65,19 @@ class Encoder:
         for transformer in self.transformers:
             table = as_dense_table(transformer.transform(table))
         return table
+
+    def last(self, count: int) -> "Encoder | None":
+        """The encoder for a table that has passed all but the last ``count`` transformers."""
+        if count == 0 or count >= len(self.transformers):
+            return self if count else None
+        learnt = self.transformers[-count]
+        names = getattr(learnt, "feature_names_in_", None)
+        return replace(
+            self,
+            transformers=self.transformers[-count:],
+            names=None if names is None else tuple(names),
+            count=getattr(learnt, "n_features_in_", self.count),
+        )
 
     def require_valid_on_means(self) -> None:
         """Refuse to transform domain means where that is not the mean of the transform."""

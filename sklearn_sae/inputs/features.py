@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import FloatArray, IntArray
-from .encoding import Encoder
+from .encoding import Encoder, count_ahead
 from .labels import factorize, match
 from .limits import require_memory
 from .messages import listing, name_rows
 from .tables import (
     Table,
     column_names,
+    has_column,
     index_of,
     is_categorical,
     require_finite,
@@ -115,6 +116,28 @@ class Features:
                 kept = np.arange(self.first_level[j], len(self.levels[j]))
                 blocks.append(coded[:, j : j + 1] == kept)
         return np.ascontiguousarray(np.hstack(blocks), dtype=np.float64)
+
+    def for_input(self, table: Table | None) -> "Features":
+        """These features with only the transformers that a table has yet to pass.
+
+        A pipeline says how many those are. A model that is called by itself, as ``pipeline[-1]``,
+        takes transformed features, as in scikit-learn. The exceptions are what no transformer can
+        have given: a ``DomainFrame`` (here None), and a table with only the original columns.
+        """
+        if self.encoder is None or table is None:
+            return self
+        count = count_ahead()
+        if not count and self._is_untransformed(table, self.encoder):
+            return self
+        return replace(self, encoder=self.encoder.last(count or 0))
+
+    def _is_untransformed(self, table: Table, encoder: Encoder) -> bool:
+        def fits(names: tuple[str, ...] | None, count: int) -> bool:
+            if column_names(table) is None:
+                return table.shape[1] == count
+            return names is not None and all(has_column(table, name) for name in names)
+
+        return fits(encoder.names, encoder.count) and not fits(self.names, self.count)
 
     def select(self, table: Table, owner: str) -> Table:
         """The model's columns of a table, after any feature transformers."""

@@ -189,16 +189,20 @@ def require_aligned(column: Any, table: Table, what: str) -> None:
     require_same_order(index_of(table), index_of(column), what)
 
 
-def require_same_order(ours: pd.Index | None, theirs: pd.Index | None, what: str) -> None:
-    """Refuse row labels that are the table's (``ours``) in another order."""
-    if ours is None or theirs is None or ours.equals(theirs):
+def require_same_order(
+    ours: pd.Index | None, theirs: pd.Index | None, what: str, other: str = "the table"
+) -> None:
+    """Refuse row labels of ``what`` that are those of ``other`` (``ours``) in another order."""
+    if ours is None or theirs is None or len(ours) != len(theirs) or ours.equals(theirs):
         return
     if ours.nlevels != theirs.nlevels or not (theirs.isin(ours).all() and ours.isin(theirs).all()):
         return
     message = (
-        f"{what} has the table's row labels in another order, and rows are paired by position. "
+        f"{what} has {other}'s row labels in another order, and rows are paired by position. "
         "Put both in the same order"
     )
+    if "design" in what:
+        message += ", by making the design after the survey is sorted"
     # Plain numbering may only mean that one side's index was reset.
     if not any(index.equals(pd.RangeIndex(len(index))) for index in (ours, theirs)):
         raise ValueError(f"{message}.")

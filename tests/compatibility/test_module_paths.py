@@ -9,7 +9,7 @@ from tests.compatibility.surface import released
 
 MODULES = released("modules")
 # Private classes that lived only during a call, so that no program and no pickle can name them.
-NEVER_STORED = {"sklearn_sae.uncertainty.intervals._Link"}
+NEVER_STORED = {"sklearn_sae.uncertainty.intervals._Link", "sklearn_sae.pipeline._Encode"}
 
 
 def test_this_release_is_recorded():
