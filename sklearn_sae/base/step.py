@@ -115,7 +115,7 @@ class Step(Stored, BaseEstimator):
             ChangedParameterWarning,
         )
         fitted = copy.copy(self)
-        vars(fitted).update(recorded)
+        fitted.__dict__ = {**vars(self), **recorded}
         return fitted
 
     def __sklearn_is_fitted__(self) -> bool:

@@ -25,6 +25,7 @@ from ..inputs.tables import (
 )
 from .estimates import Estimates
 from .sample import Sample
+from .wide import spread_columns
 
 if TYPE_CHECKING:
     from ..sampling.design import Design
@@ -186,9 +187,11 @@ def read_sample(
     Any argument with a value per row may be the name of a column of X, which is then no
     feature. Extras are only lined up with the rows: the model that takes them checks them.
     """
-    sample = X if isinstance(X, Sample) else _start(X, y, owner)
     given = {"groups": groups, "sample_weight": sample_weight, "design": design, **extras}
-    _require_in_step(index_of(sample.table), index_of(y), given)
+    of_y = index_of(y)
+    y, extras = spread_columns(X, y, extras)
+    sample = X if isinstance(X, Sample) else _start(X, y, owner)
+    _require_in_step(index_of(sample.table), of_y, given)
     names = {role: name for role, values in extras.items() if (name := _name_of(values))}
     if names:
         sample = replace(sample, extra_names={**sample.extra_names, **names})

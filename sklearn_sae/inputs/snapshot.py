@@ -32,8 +32,9 @@ def is_unchanged(value: object, recorded: object) -> bool:
     """Whether a value still equals its ``snapshot``."""
     if value is recorded:
         return True
-    if isinstance(value, BaseEstimator) and type(recorded) is type(value):
-        return is_unchanged(value.get_params(deep=False), recorded.get_params(deep=False))
+    if isinstance(value, BaseEstimator) and isinstance(recorded, BaseEstimator):
+        params = value.get_params(deep=False), recorded.get_params(deep=False)
+        return type(value) is type(recorded) and is_unchanged(*params)
     if isinstance(value, dict) and isinstance(recorded, dict):
         same_keys = value.keys() == recorded.keys()
         return same_keys and all(is_unchanged(item, recorded[key]) for key, item in value.items())

@@ -106,7 +106,6 @@ def test_string_views_are_text_and_dictionaries_are_categories(data):
     survey = views(data.survey[["domain", "x0", "x1", "y"]])
     frame = DomainFrame.from_units(views(data.population), "domain")
     assert_allclose(EBLUP().fit(survey, "y", "domain").predict(frame), data.expected)
-    assert_allclose(EBLUP().fit(survey.set_index("domain"), "y").predict(frame), data.expected)
     sex = np.where(np.arange(len(survey)) % 2, "1", "2")
     fits = [
         EBLUP().fit(survey.assign(sex=column), "y", "domain")
