@@ -37,6 +37,10 @@ class Adjustment(Predictor):
         """
         return None
 
+    def _holds_target(self) -> bool:
+        """Whether every replicate meets the same given figure, whose own error is not known."""
+        return False
+
     def _for_design_draws(self, plain: Estimates, prepared: Estimates) -> Self:
         """This step as it should run in the bootstrap of a design-based estimator.
 

@@ -9,6 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._arrays import FloatArray
 from ..carriers.estimates import Estimates
+from ..checks.ranges import warn_if_limits_out_of_range, warn_if_out_of_range
 from ..exceptions import NoEstimateWarning, warn
 from ..inputs.messages import name_domains
 from .step import Step
@@ -100,6 +101,11 @@ class Predictor(RegressorMixin, Step):
                 f"NaN there. {model._why_missing}".strip(),
                 NoEstimateWarning,
             )
+        warn_if_out_of_range(estimates)
+
+    def _question_limits(self, estimates: Estimates, lower: FloatArray, upper: FloatArray) -> None:
+        """Warn of limits that the quantity cannot reach. Asked of the last step."""
+        warn_if_limits_out_of_range(estimates, lower, upper)
 
     def _fitted_values(self) -> FloatArray:
         """The chain's prediction for each of the survey's own rows."""
