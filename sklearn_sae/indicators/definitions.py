@@ -22,11 +22,19 @@ class Indicator:
         """The value for each row of ``y``, which is in ascending order. NaN where it has none."""
         raise NotImplementedError
 
+    def of_sample(self, y: FloatArray, weights: FloatArray, line: Any) -> float:
+        """The value for one weighted sample in ascending order. The line may be one per unit."""
+        return float(self.of_populations(y[None], weights[None], line)[0])
+
+    def influence(self, y: FloatArray, weights: FloatArray, value: float) -> FloatArray | None:
+        """The derivative of ``of_sample`` by each weight, times their sum. None if unknown."""
+        return None
+
 
 class Average(Indicator):
     """The mean of something that each unit has, so that its totals add up."""
 
-    def of_units(self, y: FloatArray, line: float) -> FloatArray:
+    def of_units(self, y: FloatArray, line: float | FloatArray) -> FloatArray:
         """What each unit has."""
         raise NotImplementedError
 
@@ -34,7 +42,7 @@ class Average(Indicator):
 class Mean(Average):
     """The mean of y."""
 
-    def of_units(self, y: FloatArray, line: float) -> FloatArray:
+    def of_units(self, y: FloatArray, line: float | FloatArray) -> FloatArray:
         return y
 
 
@@ -47,7 +55,7 @@ class Poverty(Average):
         self.order = order
         self.bounds = (0.0, np.inf if order else 1.0)  # a negative y has a gap above 1
 
-    def of_units(self, y: FloatArray, line: float) -> FloatArray:
+    def of_units(self, y: FloatArray, line: float | FloatArray) -> FloatArray:
         if self.order == 0:
             return (y < line).astype(np.float64)
         return np.maximum(1 - y / line, 0.0) ** self.order
@@ -75,6 +83,11 @@ class Gini(Indicator):
     def of_populations(self, y: FloatArray, weights: FloatArray | None, line: float) -> FloatArray:
         return inequality.gini(y, _weights_or_ones(y, weights))
 
+    def influence(self, y: FloatArray, weights: FloatArray, value: float) -> FloatArray:
+        count, total = np.cumsum(weights), np.cumsum(weights * y)
+        distances = y * (2 * count - count[-1]) + total[-1] - 2 * total
+        return (distances - value * y * count[-1]) / total[-1] - value
+
 
 class QuintileShare(Indicator):
     """The top fifth's total over the bottom fifth's."""
@@ -83,6 +96,11 @@ class QuintileShare(Indicator):
 
     def of_populations(self, y: FloatArray, weights: FloatArray | None, line: float) -> FloatArray:
         return inequality.quintile_share(y, _weights_or_ones(y, weights))
+
+    def influence(self, y: FloatArray, weights: FloatArray, value: float) -> FloatArray:
+        low, high = (Quantile(share).of_sample(y, weights, np.nan) for share in (0.2, 0.8))
+        bottom, top = np.minimum(y - low, 0) + 0.2 * low, np.maximum(y - high, 0) + 0.2 * high
+        return (top - value * bottom) / np.average(bottom, weights=weights)
 
 
 class Custom(Indicator):
@@ -112,6 +130,26 @@ class Custom(Indicator):
                 raise ValueError(f"The indicator {self.name!r} must return one number.")
             values[i] = value
         return values
+
+    def of_sample(self, y: FloatArray, weights: FloatArray, line: Any) -> float:
+        kept = np.flatnonzero(weights)
+        if not self.takes_weights:
+            # A replicate's weights become repeats of its rows, rounded along the order of y.
+            reached = np.cumsum(np.maximum(weights, 0))
+            times = np.diff(np.round(reached * len(y) / reached[-1]), prepend=0)
+            kept = np.repeat(np.arange(len(y)), times.astype(np.int64))
+        shares = weights[None, kept] if self.takes_weights else None
+        return float(
+            self.of_populations(y[None, kept], shares, line[kept] if np.ndim(line) else line)[0]
+        )
+
+    def require_weights(self, are_equal: bool) -> None:
+        """Refuse a survey whose weights this function would ignore."""
+        if not (self.takes_weights or are_equal):
+            raise ValueError(
+                f"The survey has unequal weights, but the function {self.name!r} would ignore "
+                "them. Give it a parameter named weights."
+            )
 
 
 _NAMED: dict[str, Indicator] = {

@@ -1,8 +1,10 @@
 """Plans that draw samples, and designs that describe a sample already drawn."""
 
 from .adaptive import AdaptiveCluster, AdaptiveDesign, find_networks
-from .design import Design, SurveyDesign
+from .base import Design
+from .design import SurveyDesign
 from .plans import Draw, RaoHartleyCochran, SimpleRandom, Stratified, TwoStagePPS, TwoStageRHC
+from .replicates import ReplicateDesign
 
 __all__ = [
     "AdaptiveCluster",
@@ -10,6 +12,7 @@ __all__ = [
     "Design",
     "Draw",
     "RaoHartleyCochran",
+    "ReplicateDesign",
     "SimpleRandom",
     "Stratified",
     "SurveyDesign",

@@ -8,6 +8,7 @@ import pandas as pd
 from .._arrays import BoolArray, FloatArray, IntArray
 from ..inputs.labels import factorize, named_columns
 from ..inputs.messages import listing
+from ..inputs.tables import index_of, require_same_order
 
 
 def read_column(data: Any, column: Any, role: str) -> Any:
@@ -94,3 +95,20 @@ def cross(first: IntArray, second: IntArray) -> tuple[IntArray, IntArray, IntArr
 
 def sum_by(groups: IntArray, values: np.ndarray, n_groups: int = 0) -> FloatArray:
     return np.asarray(np.bincount(groups, values, n_groups), np.float64)
+
+
+def check_lengths(columns: dict[str, Any]) -> int:
+    lengths = {role: len(column) for role, column in columns.items()}
+    if len(set(lengths.values())) > 1:
+        raise ValueError(f"All must have one value per sampled row, but the lengths are {lengths}.")
+    if not any(lengths.values()):
+        raise ValueError("The design has no rows: pass the survey's table, or its weights.")
+    return max(lengths.values())
+
+
+def row_labels(data: Any, *columns: Any) -> pd.Index | None:
+    """The index of the table, else of the first column that has one. All must be in one order."""
+    indexes = [index for each in (data, *columns) if (index := index_of(each)) is not None]
+    for other in indexes[1:]:
+        require_same_order(indexes[0], other, "A column of the design")
+    return indexes[0] if indexes else None

@@ -53,8 +53,48 @@ class Stage:
 
     def perturbation(self, rng: np.random.Generator) -> FloatArray:
         """A normal vector over the rows whose covariance is ``A``."""
-        totals = np.sqrt(self.share) * rng.standard_normal(len(self.group))
-        return self._contrast(totals, np.sqrt(self.factor))
+        stage = self.with_phantoms()
+        return stage.from_noise(rng.standard_normal(len(stage.group)))
+
+    def from_noise(self, noise: FloatArray) -> FloatArray:
+        """A vector over the rows with covariance ``A``, from independent standard unit noise."""
+        return self._contrast(np.sqrt(self.share) * noise, np.sqrt(self.factor))
+
+    def with_phantoms(self) -> "Stage":
+        """List as units, with no rows, the partners that ``_settle`` gave to lone units."""
+        lacking = self.group_share - sum_by(self.group, self.share, len(self.factor))
+        lone = np.flatnonzero((lacking > 0.25 * self.group_share) & (self.counts > 0))
+        return replace(
+            self, group=np.append(self.group, lone), share=np.append(self.share, lacking[lone])
+        )
+
+    @property
+    def counts(self) -> IntArray:
+        """The number of units in each group."""
+        return np.bincount(self.group, minlength=len(self.factor))
+
+    def sorted_by(self, key: FloatArray) -> "Stage":
+        """The same stage, with its groups and units numbered in the order of their sums of key."""
+        by_unit = sum_by(self.unit, key, len(self.group))
+        groups = np.argsort(sum_by(self.group, by_unit, len(self.factor)), kind="stable")
+        units = np.argsort(by_unit, kind="stable")
+        return replace(
+            self,
+            unit=np.argsort(units)[self.unit],
+            group=np.argsort(groups)[self.group[units]],
+            share=self.share[units],
+            group_share=self.group_share[groups],
+            factor=self.factor[groups],
+            unknown=self.unknown[groups],
+        )
+
+    def freedom(self, domains: IntArray, n_domains: int) -> IntArray:
+        """The units that reach each domain, less the groups that do."""
+        unit = self.unit
+        if np.bincount(unit).max(initial=0) > 1:
+            _, unit, domains = cross(unit, domains)
+        groups = cross(self.group[unit], domains)[2]
+        return np.bincount(domains, minlength=n_domains) - np.bincount(groups, minlength=n_domains)
 
     def _contrast(self, totals: FloatArray, scale: FloatArray) -> FloatArray:
         mean = sum_by(self.group, totals, len(self.factor)) / self.group_share

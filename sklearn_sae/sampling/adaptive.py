@@ -10,8 +10,9 @@ from scipy import sparse
 
 from .._arrays import FloatArray, IntArray
 from ..inputs.messages import listing
-from ._columns import cross, read_column, read_flags, read_labels, sum_by
-from .design import Design, SurveyDesign
+from ._columns import cross, read_column, read_flags, read_labels, row_labels, sum_by
+from .base import Design
+from .design import SurveyDesign
 from .plans import Draw
 
 
@@ -79,6 +80,7 @@ class AdaptiveDesign(Design):
         if not isinstance(initial, SurveyDesign):
             raise ValueError(f"initial must be a SurveyDesign, not {type(initial).__name__}.")
         self.initial = initial
+        self.index = row_labels(None, networks, in_initial)
         self.networks, labels = read_labels(None, networks, "networks")
         self.in_initial = read_flags(None, in_initial, "in_initial")
         if len(self.networks) != len(self.in_initial) or self.in_initial.sum() != len(initial):

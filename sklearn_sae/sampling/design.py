@@ -1,106 +1,36 @@
-"""The description of a sample: its weights, and how to estimate a variance from it."""
+"""A sample described by its weights, strata and clusters."""
 
 import copy
-from abc import ABC, abstractmethod
-from typing import Any
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from .._arrays import BoolArray, FloatArray, IntArray
-from .._stored import Stored
-from ..exceptions import warn
+from ..exceptions import NoEstimateWarning, warn
 from ..inputs.messages import listing
-from ._columns import cross, one_per_group, read_labels, read_numbers, sum_by
+from ._columns import (
+    check_lengths,
+    cross,
+    one_per_group,
+    read_labels,
+    read_numbers,
+    row_labels,
+    sum_by,
+)
+from ._replication import replicate_factors, resamples
 from ._variance import Stage, equal_probability_stage, rhc_stage, unequal_probability_stage
+from .base import Design as Design
+from .base import DrawnDesign
+
+if TYPE_CHECKING:
+    from .replicates import ReplicateDesign
 
 _LONE_CLUSTER = ("missing", "conservative", "certainty")
 
 
-class Design(Stored, ABC):
-    """What ``design=`` takes: a description of a sample, aligned with its rows by position.
-
-    Attributes
-    ----------
-    weights : ndarray of shape (n_rows,)
-        The survey weights.
-    clusters : ndarray of shape (n_rows,) or None
-        A code that is shared by rows that were selected together.
-    cluster_labels : pandas.Index or None
-        Each row's cluster, as the user labelled it. None where no labels were given.
-    index : pandas.Index or None
-        The index of the table that the design was made from. None where it is not known.
-
-    Examples
-    --------
-    >>> from sklearn_sae.sampling import Design, SurveyDesign
-    >>> isinstance(SurveyDesign(weights=[2.0, 3.0]), Design)
-    True
-    """
-
-    weights: FloatArray
-    clusters: IntArray | None
-    cluster_labels: pd.Index | None = None
-    index: pd.Index | None = None
-
-    @property
-    def shape(self) -> tuple[int]:
-        """``(n_rows,)``, so that cross-validation splits the design along with X."""
-        return (len(self),)
-
-    def __len__(self) -> int:
-        return len(self.weights)
-
-    def __getitem__(self, key: Any) -> "Design":
-        if isinstance(key, tuple) and len(key) == 2 and key[1] is Ellipsis:
-            key = key[0]
-        rows = np.atleast_1d(np.arange(len(self))[key])
-        subset = self._take(rows)
-        subset.cluster_labels = None if self.cluster_labels is None else self.cluster_labels[rows]
-        subset.index = None if self.index is None else self.index[rows]
-        return subset
-
-    def total(self, y: Any, domains: Any = None) -> pd.DataFrame:
-        """The design-unbiased total of ``y`` in each sampled domain, and its variance estimate.
-
-        Parameters
-        ----------
-        y : array-like of shape (n_rows,)
-        domains : array-like of shape (n_rows,), optional
-            Without it, the result has one row, for the whole population.
-
-        Returns
-        -------
-        DataFrame
-            Columns ``total`` and ``variance``, indexed by domain.
-        """
-        values = read_numbers(None, y, "y", positive=False)
-        codes, labels = read_labels(
-            None, np.zeros(len(self), np.int64) if domains is None else domains, "domains"
-        )
-        _check_lengths({"the design": self, "y": values, "domains": codes})
-        design, rows = self._selection()
-        scores = design.weights * self._pool(values, codes)[rows]
-        variance = design._variance(scores, codes[rows], len(labels))
-        variance[design._unknown_variance(codes[rows], labels)] = np.nan
-        totals = sum_by(codes[rows], scores, len(labels))
-        index = pd.Index(["all"]) if domains is None else labels
-        return pd.DataFrame({"total": totals, "variance": variance}, index=index)
-
-    @abstractmethod
-    def _take(self, rows: IntArray) -> "Design":
-        """The design of some of the rows."""
-
-    @abstractmethod
-    def _selection(self) -> tuple["SurveyDesign", Any]:
-        """The design of the rows that were drawn at random, and which rows those are."""
-
-    def _pool(self, values: FloatArray, domains: IntArray | None) -> FloatArray:
-        """The values that stand for each row in an estimator."""
-        return values
-
-
-class SurveyDesign(Design):
+class SurveyDesign(DrawnDesign):
     """A stratified sample in one or two stages, described by the columns of a survey file.
 
     Each argument but ``lone_cluster`` is the name of a column of ``data``, or an array with one
@@ -179,7 +109,7 @@ class SurveyDesign(Design):
         _check_arguments(given, lone_cluster)
         columns, labels = _read_columns(data, given)
         self._strata = labels["strata"]
-        self.index = data.index if isinstance(data, pd.DataFrame) else None
+        self.index = row_labels(data, *given.values())
         rows = np.arange(len(columns["strata"]))
 
         unit, stratum = rows, columns["strata"]
@@ -231,28 +161,56 @@ class SurveyDesign(Design):
         subset._stages = tuple(stage.take(rows) for stage in self._stages)
         return subset
 
-    def _selection(self) -> tuple["SurveyDesign", Any]:
-        return self, slice(None)
+    def _replicated(
+        self, method: str, count: int | None, random_state: Any, rho: float | None
+    ) -> "ReplicateDesign":
+        from .replicates import ReplicateDesign
+
+        if any(stage.unknown[stage.group[stage.unit]].any() for stage in self._stages):
+            raise ValueError(
+                "Some stratum has only one cluster, or some cluster one unit, and no replicate can "
+                "show its variance. Merge it with another, or pass lone_cluster='conservative' or "
+                "'certainty' to the design."
+            )
+        factors, options = replicate_factors(self._stages, method, count, random_state, rho)
+        factors *= self.weights[:, None]
+        freedom = self._degrees_of_freedom(np.zeros(len(self), np.int64), 1)[0]
+        design = ReplicateDesign(
+            weights=self.weights,
+            replicates=factors,
+            method=method,
+            degrees_of_freedom=min(freedom, max(factors.shape[1] - 1, 1)),
+            **options,
+        )
+        design.index, design._origin = self.index, self
+        return design
 
     def _variance(self, scores: FloatArray, domains: IntArray, n_domains: int) -> FloatArray:
-        """The estimated variance of each domain's sum of ``scores`` (weights included)."""
         return np.sum([stage.variance(scores, domains, n_domains) for stage in self._stages], 0)
 
     def _apply(self, scores: FloatArray) -> FloatArray:
-        """A vector whose product with other scores is the covariance of the two sums."""
         return np.sum([stage.apply(scores) for stage in self._stages], 0)
 
     def _perturbation(self, rng: np.random.Generator) -> FloatArray:
-        """A random vector whose product with any scores has their sum's estimated variance."""
         return np.sum([stage.perturbation(rng) for stage in self._stages], 0)
 
+    def _resamples(self, rng: np.random.Generator, key: FloatArray) -> Iterator[FloatArray]:
+        return resamples([stage.sorted_by(key) for stage in self._stages], rng)
+
+    def _degrees_of_freedom(self, domains: IntArray, n_domains: int) -> FloatArray:
+        # A cluster that was sure to be drawn is a stratum in all but name, and its units count.
+        freedom, left = np.zeros(n_domains), np.ones(len(self), bool)
+        for stage in self._stages:
+            by_chance = left & (stage.factor > 0)[stage.group][stage.unit]
+            freedom += stage.take(by_chance).freedom(domains[by_chance], n_domains)
+            left &= ~by_chance
+        return np.maximum(freedom, 1)
+
     def _is_certain(self) -> BoolArray:
-        """Which rows are in a first-stage unit that was sure to be drawn."""
         first = self._stages[0]
         return first.factor[first.group[first.unit]] == 0
 
     def _unknown_variance(self, domains: IntArray, labels: pd.Index) -> BoolArray:
-        """Which domains reach a lone cluster. Warns if there are any."""
         lone = np.any([stage.unknown[stage.group[stage.unit]] for stage in self._stages], 0)
         reached = np.bincount(domains[lone], minlength=len(labels)) > 0
         if reached.any():
@@ -262,7 +220,8 @@ class SurveyDesign(Design):
                 f"Only one cluster, or one unit of a cluster, was drawn in strata "
                 f"{listing(strata)}, so the variance of domains {listing(labels[reached])} "
                 "cannot be estimated and is NaN. Merge those strata with others, or pass "
-                "lone_cluster='conservative' or 'certainty' to the design."
+                "lone_cluster='conservative' or 'certainty' to the design.",
+                NoEstimateWarning,
             )
         return reached
 
@@ -300,7 +259,7 @@ def _read_columns(data: Any, given: dict[str, Any]) -> tuple[dict[str, Any], dic
             columns[role], labels[role] = read_labels(data, column, role)
         elif role not in constants:
             columns[role] = read_numbers(data, column, role)
-    n_rows = _check_lengths(columns if data is None else {"data": data} | columns)
+    n_rows = check_lengths(columns if data is None else {"data": data} | columns)
     for role, constant in constants.items():
         columns[role] = read_numbers(None, np.full(n_rows, constant), role)
     columns.setdefault("strata", np.zeros(n_rows, np.int64))
@@ -311,15 +270,6 @@ def _read_columns(data: Any, given: dict[str, Any]) -> tuple[dict[str, Any], dic
         rows = listing(np.flatnonzero(columns["cluster_probability"] > 1))
         raise ValueError(f"cluster_probability is a probability, but is above 1 in rows {rows}.")
     return columns, labels
-
-
-def _check_lengths(columns: dict[str, Any]) -> int:
-    lengths = {role: len(column) for role, column in columns.items()}
-    if len(set(lengths.values())) > 1:
-        raise ValueError(f"All must have one value per sampled row, but the lengths are {lengths}.")
-    if not any(lengths.values()):
-        raise ValueError("The design has no rows: pass the survey's table, or its weights.")
-    return max(lengths.values())
 
 
 def _fraction(drawn: IntArray, sizes: FloatArray, groups: IntArray, kind: str) -> FloatArray:

@@ -19,7 +19,8 @@ from ._drawing import (
     random_ranks,
     read_strata,
 )
-from .design import Design, SurveyDesign
+from .base import Design
+from .design import SurveyDesign
 
 
 @dataclass(frozen=True, eq=False)

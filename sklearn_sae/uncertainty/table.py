@@ -6,17 +6,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..carriers.estimates import Estimates
+from ..exceptions import collect_warnings, warn
 from ..inputs.limits import require_memory
 from ..inputs.parameters import check_choice
+from ..models.design_based._base import DesignBasedModel
+from ..models.design_based.direct import Direct
 from .errors import METHODS, analytic_error, measure
-from .final import final_estimates
 from .intervals import FAMILIES
 from .reporting import Reporting
+from .survey_only import estimates_to_report
 
 
 def estimate(
     model: Any,
-    frame: Any,
+    frame: Any = None,
     *,
     mse: str | None = "auto",
     level: float = 0.95,
@@ -32,8 +36,9 @@ def estimate(
     ----------
     model : fitted estimator or pipeline
         Any chain of steps.
-    frame : DomainFrame or data frame with a column ``N``
-        The domains. Area-level models need no sizes.
+    frame : DomainFrame or data frame with a column ``N``, optional
+        The domains. ``Direct`` and area-level models need no sizes, and without a frame they
+        give the survey's own domains.
     mse : {"auto", "analytic", "bootstrap", "jackknife", None}, default="auto"
         "auto" is analytic where a formula holds for the whole chain, and else the parametric
         bootstrap, which fits every step again in each replicate.
@@ -47,6 +52,7 @@ def estimate(
         Threads, or workers of the active joblib backend. Results do not depend on it.
     by : str or list of str, optional
         Columns of the frame: report their regions instead of the domains, from the same fit.
+        For ``Direct`` without a frame, columns of the survey's X.
     simultaneous : {"bonferroni", "multivariate_t", "independent_t", "scheffe"}, optional
         Make the intervals hold for all rows at once, as ranking them needs. "multivariate_t"
         uses the errors' correlation and is the shortest; "independent_t" ignores it; "scheffe"
@@ -57,8 +63,9 @@ def estimate(
     pandas.DataFrame
         Indexed by domain, in the frame's order, with ``n``, ``N``, ``estimate`` (the mean),
         ``total``, ``mse`` (of the mean), ``cv`` (a fraction), ``lower``, ``upper`` and
-        ``in_sample``. Several indicators add an outer index level. ``attrs`` names the method
-        and counts failed replicates.
+        ``in_sample``. ``Direct`` and ``GREG`` add ``design_effect``, ``effective_sample_size`` and
+        ``degrees_of_freedom``. Several indicators add an outer index level. ``attrs`` names the
+        method and counts failed replicates.
 
     Examples
     --------
@@ -77,10 +84,34 @@ def estimate(
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
     if not isinstance(n_resamples, Integral) or n_resamples < 2:
         raise ValueError(f"n_resamples must be a whole number from 2 up, not {n_resamples!r}.")
-    estimates = final_estimates(model, frame, by)
+    estimates, by = estimates_to_report(model, frame, by)
+    options = mse, level, simultaneous, int(n_resamples), random_state, n_jobs
+    last = estimates.last_step
+    if not isinstance(last, Direct) or last._outputs() is None:
+        return _table(estimates, by, *options)
+    parts = {name: part._estimate(estimates.rows) for name, part in last._each().items()}
+    with collect_warnings() as caught:
+        tables = {name: _table(part, by, *options) for name, part in parts.items()}
+    for text, category in {str(each): type(each) for each in caught}.items():
+        warn(text, category)
+    table = pd.concat(tables, names=["indicator"])
+    table.attrs = next(iter(tables.values())).attrs
+    return table
+
+
+def _table(
+    estimates: Estimates,
+    by: Any,
+    mse: str | None,
+    level: float,
+    simultaneous: str | None,
+    n_resamples: int,
+    random_state: Any,
+    n_jobs: int | None,
+) -> pd.DataFrame:
     rows, reporting = estimates.rows, Reporting(estimates, by)
     errors = measure(
-        estimates, reporting, mse, level, simultaneous, int(n_resamples), random_state, n_jobs
+        estimates, reporting, mse, level, simultaneous, n_resamples, random_state, n_jobs
     )
     values = reporting.mean(estimates.values)
     n, in_sample = estimates.model._coverage(rows)
@@ -96,8 +127,10 @@ def estimate(
         "cv": cv,
         "lower": errors.lower,
         "upper": errors.upper,
-        "in_sample": reporting.total(in_sample * 1.0) > 0,
+        "in_sample": reporting.total(in_sample.astype(np.float64)) > 0,
     }
+    if isinstance(estimates.last_step, DesignBasedModel) and by is None and mse is not None:
+        columns |= estimates.last_step._precision(rows)._asdict()
     index, outputs = reporting.index, estimates.model._outputs()
     if outputs is not None:
         index = pd.concat(dict.fromkeys(outputs, pd.Series(0, index)), names=["indicator"]).index
@@ -134,7 +167,7 @@ def error_covariance(model: Any, frame: Any, *, by: Any = None) -> pd.DataFrame:
     >>> error_covariance(EBLUP().fit(corn.X, corn.y), corn.frame).shape
     (12, 12)
     """
-    estimates = final_estimates(model, frame, by)
+    estimates, by = estimates_to_report(model, frame, by)
     reporting = Reporting(estimates, by)
     count = len(reporting.index)
     require_memory(

@@ -195,7 +195,9 @@ def test_simultaneous_bootstrap_intervals_cover_all_domains_at_once():
 def test_a_region_has_welchs_degrees_of_freedom():
     rng = np.random.default_rng(0)
     small, large = rng.normal(size=2), rng.normal(0, 8, size=40)
-    model = Direct().fit(None, np.r_[small, large], groups=pd.Series([0] * 2 + [1] * 40, name="d"))
+    model = Direct(regions="domains").fit(
+        None, np.r_[small, large], groups=pd.Series([0] * 2 + [1] * 40, name="d")
+    )
     frame = pd.DataFrame({"d": [0, 1], "N": 1e12, "region": "all"})
     region = estimate(model, frame, by="region").iloc[0]
     # The mean of two domains of one size is half the difference that Welch's test is about.

@@ -1,82 +1,31 @@
 """What the design-based estimators share: their design, and the variance of a linear statistic."""
 
-from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from ..._arrays import BoolArray, FloatArray, IntArray
+from ..._arrays import BoolArray, FloatArray
 from ...base import Model
 from ...base.descriptions import AnalyticError, BatchSimulator
+from ...base.quantity import Bounds
 from ...carriers.estimates import Estimates
 from ...carriers.rows import Rows
 from ...carriers.sample import Sample
-from ...exceptions import warn
+from ...exceptions import (
+    NoEstimateWarning,
+    SmallSampleWarning,
+    WeightWarning,
+    collect_warnings,
+    warn,
+)
 from ...inputs.messages import name_domains
-from ...sampling._columns import cross, sum_by
-from ...sampling.design import Design, SurveyDesign
+from ...inputs.parameters import check_choice
+from ._precision import Precision, precision
+from ._selection import Linearised as Linearised
+from ._selection import Selection as Selection
 
 # A standard error this far below the size of its terms is what rounding leaves of zero.
 _ROUNDING = 1e-12
-
-
-@dataclass(frozen=True, eq=False)
-class Selection:
-    """The rows that were drawn at random: all, or the initial sample of an adaptive one."""
-
-    whole: Design
-    design: SurveyDesign
-    rows: Any
-    codes: IntArray
-    sample: Sample
-
-    @classmethod
-    def of(cls, sample: Sample, within_domains: bool) -> "Selection":
-        """Without a design: draws with replacement, from each domain or from the population."""
-        whole = sample.design
-        if whole is None:
-            whole = SurveyDesign(
-                weights=np.ones(len(sample)) if sample.weights is None else sample.weights,
-                strata=sample.codes if within_domains or sample.weights is None else None,
-                lone_cluster="conservative",
-            )
-        design, rows = whole._selection()
-        return cls(whole, design, rows, sample.codes[rows], sample)
-
-    @property
-    def weights(self) -> FloatArray:
-        return self.design.weights
-
-    @property
-    def counts(self) -> FloatArray:
-        return self.sums(np.ones(len(self.codes)))
-
-    def read(self, values: FloatArray, by_domain: bool = True) -> FloatArray:
-        """The selected rows' values: under adaptive sampling, their networks' means."""
-        return self.whole._pool(values, self.sample.codes if by_domain else None)[self.rows]
-
-    def sums(self, values: np.ndarray) -> FloatArray:
-        """The sum over each domain's selected rows, column by column."""
-        n_domains = len(self.sample.domains)
-        if values.ndim == 1:
-            return sum_by(self.codes, values, n_domains)
-        sums = [sum_by(self.codes, column, n_domains) for column in values.T]
-        return np.reshape(sums, (-1, n_domains)).T
-
-
-@dataclass(frozen=True, eq=False)
-class Linearised:
-    """The error in domain d, as ``sum(own[in d]) + loadings[d] @ sum(shared)`` over selected rows.
-
-    ``magnitude`` is the size of what was subtracted to give ``own``, and ``is_estimable`` is False
-    for a domain whose residuals cannot show its error.
-    """
-
-    own: FloatArray
-    magnitude: FloatArray
-    is_estimable: BoolArray
-    shared: FloatArray | None = None
-    loadings: FloatArray | None = None
 
 
 class DesignBasedModel(Model):
@@ -84,7 +33,15 @@ class DesignBasedModel(Model):
 
     __metadata_request__fit = {"design": True}
 
+    _released_behaviour: ClassVar[dict[str, Any]] = {
+        "degrees_of_freedom": "clusters",
+        "interval": "t",
+        "regions": "domains",
+    }
+
     kind: str
+    degrees_of_freedom: str
+    interval: str
     _selection: Selection
     _weight: FloatArray  # each domain's sum of weights
 
@@ -112,6 +69,19 @@ class DesignBasedModel(Model):
         """
         return self._fit_inputs(X, y, groups, sample_weight, design=design)
 
+    def _check_params(self) -> None:
+        check_choice("kind", self.kind, ("hajek", "ht"))
+        check_choice("degrees_of_freedom", self.degrees_of_freedom, ("design", "clusters"))
+
+    def _bounds(self) -> Bounds:
+        y = self._sample.y
+        is_share = self.interval != "t" and self._sample.scale is None and y[0] in (0, 1)
+        return (0.0, 1.0) if is_share and ((y == 0) | (y == 1)).all() else (-np.inf, np.inf)
+
+    def _unit_errors(self) -> FloatArray | None:
+        """What a simple random sample would average: by default, y less its domain's mean."""
+        return self._selection.centre(self._selection.read(self._sample.y))[1]
+
     def _linearise(self, divisor: FloatArray, rows: Rows) -> Linearised:
         """The error of each domain's mean, where weighted totals are divided by ``divisor``."""
         raise NotImplementedError
@@ -121,7 +91,7 @@ class DesignBasedModel(Model):
 
     def _select(self, sample: Sample, within_domains: bool = False) -> Selection:
         self._selection = Selection.of(sample, within_domains)
-        self._weight = self._selection.sums(self._selection.weights)
+        self._weight = self._selection.total_weight
         return self._selection
 
     def _per_domain(self, rows: Rows, values: FloatArray, fill: Any) -> FloatArray:
@@ -148,7 +118,8 @@ class DesignBasedModel(Model):
                 warn(
                     f"The weights add up to {weight:.6g} in domains of {size:.6g} units, and "
                     f"{type(self).__name__}(kind='ht') depends on their scale. Give inverse "
-                    "inclusion probabilities, not normalised weights, or use kind='hajek'."
+                    "inclusion probabilities, not normalised weights, or use kind='hajek'.",
+                    WeightWarning,
                 )
         return estimates
 
@@ -171,15 +142,20 @@ class DesignBasedModel(Model):
         selection, counts = self._selection, self._sample.counts
         if rows.sizes is None:
             return np.zeros(len(counts), bool)
+        is_exact = (self._per_domain(rows, rows.sizes, 0) == counts) & (selection.counts == counts)
+        if not is_exact.any():
+            return is_exact
         mean_weight = (self._divisor(rows) / counts)[selection.codes]
         uneven = selection.sums(np.abs(selection.weights / mean_weight - 1) > _ROUNDING) > 0
-        whole = selection.counts == counts
-        return (self._per_domain(rows, rows.sizes, 0) == counts) & whole & ~uneven
+        return is_exact & ~uneven
 
     def _variance(self, rows: Rows, error: Linearised) -> FloatArray:
         """Each domain's variance; NaN, with a warning, where the sample cannot show it."""
         design, codes, domains = self._selection.design, self._selection.codes, self.domains_
-        variance = design._variance(error.own, codes, len(domains))
+        if error.variance is None:
+            variance = design._variance(error.own, codes, len(domains))
+        else:
+            variance = np.nan_to_num(error.variance)
         if error.shared is not None and error.loadings is not None:
             applied = np.column_stack([design._apply(column) for column in error.shared.T])
             twice_cross = 2 * self._selection.sums(error.own[:, None] * applied)
@@ -190,6 +166,9 @@ class DesignBasedModel(Model):
         exact = self._is_exact(rows)
         noise = _ROUNDING**2 * self._selection.sums(error.magnitude**2)
         blind = (variance <= noise) | ~error.is_estimable
+        if blind.any() and design._uncalibrated() is not design:  # a known total has no error
+            before = design._uncalibrated()._variance(error.own, codes, len(domains))
+            blind &= (before <= noise) | ~error.is_estimable
         variance[blind] = np.where(exact, 0.0, np.nan)[blind]
         asked = (self._per_domain(rows, rows.size, 0) > 0) & (self._weight > 0)
         blind &= asked & ~exact
@@ -197,46 +176,82 @@ class DesignBasedModel(Model):
             warn(
                 f"The sample cannot show the error in {name_domains(domains[blind])}: each has "
                 "one unit or cluster, too few for its regression, or one value throughout. The "
-                "MSE there is NaN, not zero. A model such as EBLUP or EmpiricalBayes gives one."
+                "MSE there is NaN, not zero. A model such as EBLUP or EmpiricalBayes gives one.",
+                NoEstimateWarning,
             )
         variance[design._unknown_variance(codes, domains) & ~exact] = np.nan
         narrow = self._rests_on_one_cluster() & (variance > 0) & asked
         if narrow.any():
             warn(
                 f"The sample in {name_domains(domains[narrow])} is one unit or one cluster, so the "
-                "MSE there cannot show how those differ and may be far too small."
+                "MSE there cannot show how those differ and may be far too small.",
+                SmallSampleWarning,
             )
         return variance
 
     def _cluster_counts(self) -> FloatArray:
         """The number of first-stage units that reach each domain."""
-        clusters, codes = self._selection.design.clusters, self._selection.codes
-        codes = codes if clusters is None else cross(clusters, codes)[2]
-        return np.bincount(codes, minlength=len(self._weight)).astype(np.float64)
+        return self._selection.cluster_counts
 
     def _rests_on_one_cluster(self) -> BoolArray:
         """Which domains have one cluster, and that one not taken with certainty."""
-        selection = self._selection
-        return (self._cluster_counts() == 1) & (selection.sums(~selection.design._is_certain()) > 0)
+        return (self._cluster_counts() == 1) & self._selection.is_by_chance
 
     def _degrees_of_freedom(self) -> FloatArray:
         selection = self._selection
-        by_chance = selection.sums(~selection.design._is_certain()) > 0
-        return np.maximum(np.where(by_chance, self._cluster_counts(), selection.counts) - 1, 1)
+        if self.degrees_of_freedom == "design":
+            return selection.degrees_of_freedom
+        counts = np.where(selection.is_by_chance, selection.cluster_counts, selection.counts)
+        return np.maximum(counts - 1, 1)
+
+    def _domain_variance(self, rows: Rows) -> FloatArray:
+        return self._variance(rows, self._linearise(self._divisor(rows), rows))
+
+    def _at_rows(self, rows: Rows, values: FloatArray) -> FloatArray:
+        return np.where(self._is_reached(rows), rows.take(values), np.nan)
 
     def _mse(self, rows: Rows) -> FloatArray:
         """The variance of each row's estimate, as a domain's mean."""
-        variance = self._variance(rows, self._linearise(self._divisor(rows), rows))
-        return np.where(self._is_reached(rows), rows.take(variance), np.nan)
+        return self._at_rows(rows, self._domain_variance(rows))
 
-    def _analytic_error(self, rows: Rows) -> AnalyticError:
+    def _precision(self, rows: Rows) -> Precision:
+        """Each row's design effect, effective sample size and degrees of freedom."""
+        with collect_warnings():  # they come with the MSE
+            variance = self._domain_variance(rows)
+        found = precision(
+            self._selection, self._unit_errors(), variance, self._degrees_of_freedom()
+        )
+        return Precision(*(self._at_rows(rows, each) for each in found))
+
+    def _require_domains(self, rows: Rows) -> None:
         if rows.sizes is None:
             raise ValueError(
                 f"{type(self).__name__} has an MSE for a domain's mean, but not for a single unit. "
                 "Pass a frame with the domains' sizes."
             )
+
+    def _analytic_error(self, rows: Rows) -> AnalyticError:
+        self._require_domains(rows)
         loadings = np.empty((len(rows), 0)) if self._has_independent_errors() else None
         return AnalyticError(self._mse(rows), loadings, rows.take(self._degrees_of_freedom(), 1.0))
+
+    def _match_variance(
+        self, rows: Rows, error: Linearised, mse: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """Where the MSE is not the linearised error's, how draws of that error can have it.
+
+        Gives a factor for each domain's draws, and the standard deviation of an independent error
+        for each row that has no linearised one.
+        """
+        count = len(self._weight)
+        if error.shared is not None:
+            return np.ones(count), np.zeros(len(rows))
+        linear = self._selection.design._variance(error.own, self._selection.codes, count)
+        linear *= self._unsampled_share(rows)
+        wanted = self._per_domain(rows, mse, np.nan)
+        is_known = np.isfinite(wanted) & (linear > 0)
+        stretch = np.sqrt(np.divide(wanted, linear, out=np.ones(count), where=is_known))
+        return stretch, np.sqrt(np.nan_to_num(mse)) * (rows.take(linear) == 0)
 
     def _design_simulator(self, rows: Rows) -> BatchSimulator:
         """Normal errors with the design's covariance between domains, about the estimates."""
@@ -246,8 +261,9 @@ class DesignBasedModel(Model):
         correction = np.sqrt(self._unsampled_share(rows))
         means, weight = self._survey_means(self._sample, rows)
         # A benchmark's default target moves with the domains' means and with their weights.
-        deviations = selection.read(self._sample.y) - means[selection.codes]
+        deviations = selection.read(self._survey_values(self._sample)) - means[selection.codes]
         deviations *= selection.weights / weight[selection.codes]
+        stretch, apart = self._match_variance(rows, error, mse)
 
         def simulate(rng: np.random.Generator, count: int) -> Estimates:
             errors, shifts, weight_errors = np.empty((3, count, len(weight)))
@@ -258,7 +274,9 @@ class DesignBasedModel(Model):
                     errors[replicate] += error.loadings @ (noise @ error.shared)
                 shifts[replicate] = selection.sums(deviations * noise)
                 weight_errors[replicate] = selection.sums(selection.weights * noise)
-            drawn = values + rows.take(errors * correction)
+            drawn = values + rows.take(errors * correction * stretch)
+            if apart.any():
+                drawn += apart * rng.standard_normal(drawn.shape)
             # A variance estimate is itself noisy, and the intervals widen for that as t's do.
             noisy = mse * rows.take(rng.chisquare(freedom, errors.shape) / freedom)
             return Estimates(
@@ -268,6 +286,7 @@ class DesignBasedModel(Model):
                 model=self,
                 steps=(*self._sample.steps, self),
                 scale=self._sample.scale,
+                bounds=self._bounds(),
                 spread=np.sqrt(noisy),
                 survey_means=means + shifts * correction,
                 weight_errors=weight_errors * correction,

@@ -8,11 +8,12 @@ from ..._arrays import FloatArray
 from ...base.descriptions import AnalyticError
 from ...carriers.rows import Rows
 from ...carriers.sample import Sample
-from ...exceptions import warn
+from ...exceptions import NoEstimateWarning, SmallSampleWarning, warn
 from ...inputs.messages import name_domains, name_rows
 from ...inputs.parameters import check_choice, check_flag
 from .._common.regression_basis import RegressionBasis
 from ._base import DesignBasedModel, Linearised
+from ._precision import warn_of_skewness
 
 # Each choice of Q, as its numerator and the power of x that divides it.
 _Q = {
@@ -50,6 +51,10 @@ class GREG(DesignBasedModel):
     variance : {"g-weighted", "residual"}, default="g-weighted"
         The design's variance estimator is applied to the residuals times their g-weights, or to
         the residuals alone (Särndal 1982). The first includes the error of ``b``.
+    interval : {"auto", "t"}, default="auto"
+        Both give t limits. "auto" keeps them within 0 and 1 if y is 0 or 1.
+    degrees_of_freedom : {"design", "clusters"}, default="design"
+        The clusters that reach the domain, less the strata that do; or less one.
 
     Attributes
     ----------
@@ -84,16 +89,21 @@ class GREG(DesignBasedModel):
         fit_intercept: bool = True,
         regression_weights: str = "w",
         variance: str = "g-weighted",
+        interval: str = "auto",
+        degrees_of_freedom: str = "design",
     ) -> None:
         self.synthetic = synthetic
         self.kind = kind
         self.fit_intercept = fit_intercept
         self.regression_weights = regression_weights
         self.variance = variance
+        self.interval = interval
+        self.degrees_of_freedom = degrees_of_freedom
 
     def _check_params(self) -> None:
         check_flag("synthetic", self.synthetic)
-        check_choice("kind", self.kind, ("ht", "hajek"))
+        super()._check_params()
+        check_choice("interval", self.interval, ("auto", "t"))
         check_flag("fit_intercept", self.fit_intercept)
         check_choice("regression_weights", self.regression_weights, _Q)
         check_choice("variance", self.variance, ("g-weighted", "residual"))
@@ -165,7 +175,8 @@ class GREG(DesignBasedModel):
             warn(
                 f"The sample in {name_domains(self.domains_[short])} has too few units, or too "
                 "little variation in a feature, to fit every slope. The common slopes fill in. "
-                "GREG(synthetic=True) suits such domains better."
+                "GREG(synthetic=True) suits such domains better.",
+                SmallSampleWarning,
             )
 
     def _predict(self, rows: Rows) -> FloatArray:
@@ -197,8 +208,13 @@ class GREG(DesignBasedModel):
         if missing.any():
             warn(
                 f"With no sample in {name_domains(rows.labels[missing])}, GREG gives the "
-                "regression's prediction there. The design cannot show its bias, so the MSE is NaN."
+                "regression's prediction there. The design cannot show its bias, so the MSE is "
+                "NaN.",
+                NoEstimateWarning,
             )
+        if self._bounds() != (0, 1):
+            judged = self._per_domain(rows, error.mse, 0) > 0
+            warn_of_skewness(self._selection, self._residuals, judged)
         return error
 
     def _has_independent_errors(self) -> bool:
