@@ -7,6 +7,7 @@ with ``require`` while it is fitted, so a chain that cannot work fails at once, 
 from typing import Protocol, Self, TypeVar, runtime_checkable
 
 from .._arrays import FloatArray
+from ..carriers.estimates import Estimates
 from ..carriers.rows import Rows
 from .descriptions import AnalyticError, BatchSimulator, MixedEquations, Simulator, Unobserved
 from .step import Step
@@ -36,6 +37,25 @@ class CanBeSimulatedInBatches(Protocol):
 
     def _batch_simulator(self, rows: Rows) -> BatchSimulator | None:
         """A function that draws and refits many replicates, or None if this fit has none."""
+
+
+@runtime_checkable
+class ChoosesSimulator(Protocol):
+    """For a step after the model that assumes more of the population than the model does."""
+
+    def _model_simulator(self, estimates: Estimates) -> Simulator | None:
+        """What to draw populations with; None for the model's own simulator."""
+
+
+@runtime_checkable
+class AppliesToClusters(Protocol):
+    """For a step after the model that can work on clusters as it does on domains.
+
+    Any other step is run on the domains, and its change is shared among their clusters.
+    """
+
+    def _applies_to_clusters(self) -> bool:
+        """Whether it can, with its present parameters."""
 
 
 @runtime_checkable

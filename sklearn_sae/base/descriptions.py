@@ -82,6 +82,9 @@ class MixedEquations:
         The variance of the domain's effect given the data.
     coef_root : (k, k)
         ``coef_root @ coef_root.T`` is the covariance of the coefficients.
+    least_variance : (rows,)
+        What ``effect_variance`` would be at a domain variance too small for the survey to show.
+        Several targets at once are met as if it were no less, or they would bend the slopes.
     """
 
     information: FloatArray
@@ -92,6 +95,7 @@ class MixedEquations:
     residual: FloatArray
     effect_variance: FloatArray
     coef_root: FloatArray
+    least_variance: float | FloatArray = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,6 +118,8 @@ class Unobserved:
         The fixed part and the predicted effect of each survey row.
     coef
         Set where blocks hold domain *means* only: the coefficients of the sample's X.
+    has_unit_variances
+        Whether blocks have a ``variance``, which multiplies ``sigma2_e``.
     """
 
     row: IntArray
@@ -125,18 +131,23 @@ class Unobserved:
     sample_fixed: FloatArray
     sample_effect: FloatArray
     coef: FloatArray | None = None
+    has_unit_variances: bool = False
 
 
 class Replicate(NamedTuple):
     """One bootstrap population: its survey and true values, both as the model sees them.
 
     ``sample`` has the fitted sample's domains, usually by ``sample.with_y``. ``effects`` has
-    the true effect of each group of ``Unobserved``, where the model offers that.
+    the true mean effect of each group of ``Unobserved``, where the model offers that. ``spread``
+    is the variance of the effects among a group's units, and ``sigma2_e`` replaces that of
+    ``Unobserved`` where it is drawn too.
     """
 
     sample: Sample
     truth: FloatArray
     effects: FloatArray | None = None
+    spread: float | FloatArray = 0.0
+    sigma2_e: FloatArray | None = None
 
 
 Simulator: TypeAlias = Callable[[np.random.Generator], Replicate]

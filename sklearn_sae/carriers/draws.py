@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from .._arrays import FloatArray, IntArray
+from .cluster_rows import ClusterRows
 from .rows import Rows
 from .sample import Sample
 
@@ -38,6 +39,19 @@ class Draws:
         weights = () if sample.weights is None else (sample.weights,)
         return ranks(self.domain_ranks[sample.codes], sample.y, *sample.X.T, *weights)
 
+    @cached_property
+    def cluster_ranks(self) -> IntArray:
+        """The rank of each sampled cluster."""
+        clusters = self._sample.clusters
+        assert clusters is not None
+        first = np.full(len(clusters), len(self._sample))
+        np.minimum.at(first, clusters.codes, self.unit_ranks)
+        return ranks(first)
+
+    def per_cluster(self, rng: np.random.Generator) -> FloatArray:
+        """One draw per sampled cluster."""
+        return rng.standard_normal(len(self.cluster_ranks))[self.cluster_ranks]
+
     def per_domain(self, rng: np.random.Generator, *shape: int) -> FloatArray:
         """One draw per sampled domain."""
         return rng.standard_normal((*shape, len(self.domain_ranks)))[..., self.domain_ranks]
@@ -45,6 +59,13 @@ class Draws:
     def per_row(self, rng: np.random.Generator, *shape: int) -> FloatArray:
         """One draw per row of the frame."""
         return rng.standard_normal((*shape, len(self.row_ranks)))[..., self.row_ranks]
+
+    def per_rows_domain(self, rng: np.random.Generator, *shape: int) -> FloatArray:
+        """One draw per row, the same for rows that are clusters of one domain."""
+        rows = self._rows
+        if not isinstance(rows, ClusterRows):
+            return self.per_row(rng, *shape)
+        return Draws(self._sample, rows.whole).per_row(rng, *shape)[..., rows.parent]
 
     def per_unit(self, rng: np.random.Generator) -> FloatArray:
         """One draw per survey row."""
@@ -55,5 +76,5 @@ class Draws:
         sampled = self.per_domain(rng, *shape)
         of_rows = sampled[..., self._rows.codes]
         if not self._rows.in_sample.all():
-            of_rows = np.where(self._rows.in_sample, of_rows, self.per_row(rng, *shape))
+            of_rows = np.where(self._rows.in_sample, of_rows, self.per_rows_domain(rng, *shape))
         return sampled, of_rows

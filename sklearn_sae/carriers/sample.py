@@ -15,6 +15,7 @@ from ..inputs.features import Features
 from ..inputs.tables import Table
 from ..scales import BoxCox
 from .carrier import Carrier
+from .clusters import Clusters
 
 if TYPE_CHECKING:
     from ..base import Model, Predictor, Step
@@ -42,6 +43,8 @@ class Sample(Carrier):
         The user's features, after any feature transformers. Dropped once a model is fitted.
     steps, model
         The fitted steps so far, and the one among them that makes the estimates.
+    clusters
+        The clusters to which the model gives effects, or None.
     """
 
     X: FloatArray
@@ -60,6 +63,7 @@ class Sample(Carrier):
     encoder: Encoder | None = None
     steps: tuple["Step", ...] = ()
     model: "Model | None" = None
+    clusters: Clusters | None = None
 
     def __len__(self) -> int:
         return len(self.y)
@@ -121,6 +125,7 @@ class Sample(Carrier):
             design=None if self.design is None else self.design[rows],
             extras={name: values[rows] for name, values in self.extras.items()},
             table=None,
+            clusters=None if self.clusters is None else self.clusters.take(rows),
         )
 
     @cached_property

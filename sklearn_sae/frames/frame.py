@@ -1,5 +1,6 @@
 """The population that estimates are wanted for."""
 
+import copy
 from collections.abc import Hashable
 from typing import Any
 
@@ -10,7 +11,7 @@ from .._arrays import FloatArray
 from .._stored import Stored
 from ..inputs.labels import named_columns, read_labels
 from ..inputs.messages import listing, name_domains, plural
-from ..inputs.tables import as_table, get_column, has_column, read_numbers
+from ..inputs.tables import Table, as_table, get_column, has_column, read_numbers
 from .partitions import as_partitions
 from .population import Population
 
@@ -29,6 +30,9 @@ class DomainFrame(Stored):
     size : str or array-like, optional
         The column that holds each domain's number of units, sampled ones included, or those
         numbers. By default the column ``N``, if there is one. Area-level models need none.
+    n_clusters : str or array-like, optional
+        The column that holds each domain's number of clusters in the population, or those
+        numbers. A model with cluster effects then takes a domain's clusters as equal in size.
 
     Attributes
     ----------
@@ -36,6 +40,8 @@ class DomainFrame(Stored):
         The labels, in the order of the predictions.
     sizes : ndarray of shape (n_domains,) or None
         The number of units in each domain.
+    n_clusters : ndarray of shape (n_domains,) or None
+        The number of clusters in each domain.
 
     Examples
     --------
@@ -48,8 +54,11 @@ class DomainFrame(Stored):
 
     domains: pd.Index
     sizes: FloatArray | None
+    n_clusters: FloatArray | None = None
 
-    def __init__(self, table: Any, domain: Any = None, size: Any = None) -> None:
+    def __init__(
+        self, table: Any, domain: Any = None, size: Any = None, *, n_clusters: Any = None
+    ) -> None:
         table = as_table(table)
         labels = read_labels(table, domain, "domain")
         if labels is None:
@@ -71,7 +80,9 @@ class DomainFrame(Stored):
         if size is not None:
             self.sizes = read_numbers(size, table, "size", self.domains, positive=True)
         self._own_columns = [*(named_columns(domain, table) or ())]
-        self._own_columns += [size] if isinstance(size, str) else []
+        self._own_columns += [name for name in (size, n_clusters) if isinstance(name, str)]
+        if n_clusters is not None:
+            self.n_clusters = self._read_cluster_counts(n_clusters, table)
         self._table = pd.DataFrame(table, copy=True)
         for name in self._table.index.names:
             if name not in (None, *self.domains.names, *self._table.columns):
@@ -79,14 +90,31 @@ class DomainFrame(Stored):
         self._table.index = self.domains
         self._population: Population | None = None
 
+    def _read_cluster_counts(self, n_clusters: Any, table: Table) -> FloatArray:
+        counts = read_numbers(n_clusters, table, "n_clusters", self.domains, positive=True)
+        if self.sizes is None:
+            raise ValueError("n_clusters needs each domain's number of units too: pass size=.")
+        wrong = (counts < 1) | (counts > self.sizes)
+        if wrong.any():
+            raise ValueError(
+                "n_clusters must lie between 1 and the domain's size, but does not in "
+                f"{name_domains(self.domains[wrong])}."
+            )
+        return counts
+
     @classmethod
     def from_units(
-        cls, units: Any, domain: Any = None, weights: str | None = None
+        cls,
+        units: Any,
+        domain: Any = None,
+        weights: str | None = None,
+        *,
+        cluster: str | None = None,
     ) -> "DomainFrame":
         """The whole population, one row per unit, sampled units included.
 
-        Non-linear methods need this form. Domains come in the order of their sorted labels. The
-        units are read when needed, not copied, so leave them unchanged.
+        Non-linear methods need this form. Domains come in the order of their sorted labels. Later
+        edits to a pandas table do not reach the frame; a Parquet file that changes is refused.
 
         Parameters
         ----------
@@ -97,6 +125,9 @@ class DomainFrame(Stored):
         weights : str, optional
             A column such as household size, for indicators per person from ``EBP`` or
             ``LogisticEBP``.
+        cluster : str, optional
+            The column that holds each unit's cluster, such as its village, under the labels that
+            the survey uses. A cluster that crosses domains counts as one cluster in each.
 
         Returns
         -------
@@ -113,11 +144,19 @@ class DomainFrame(Stored):
         Boone   44.0  1.0
         Story   31.5  2.0
         """
-        return cls._from_population(Population(as_partitions(units), domain, None, weights))
+        return cls._from_population(
+            Population(as_partitions(units), domain, None, weights, cluster)
+        )
 
     @classmethod
     def from_counts(
-        cls, table: Any, domain: Any = None, size: str = "N", weights: str | None = None
+        cls,
+        table: Any,
+        domain: Any = None,
+        size: str = "N",
+        weights: str | None = None,
+        *,
+        cluster: str | None = None,
     ) -> "DomainFrame":
         """The whole population as a long table, where a row stands for several equal units.
 
@@ -129,7 +168,7 @@ class DomainFrame(Stored):
             The column or columns that hold the labels. By default, a named index.
         size : str, default="N"
             The column that counts each row's units, sampled ones included. A count may be zero.
-        weights : str, optional
+        weights, cluster : str, optional
             As in :meth:`from_units`.
 
         Returns
@@ -144,13 +183,30 @@ class DomainFrame(Stored):
         >>> DomainFrame.from_counts(cells, domain="county")
         DomainFrame(2 domains, 109 units, from units)
         """
-        return cls._from_population(Population(as_partitions(table), domain, size, weights))
+        return cls._from_population(
+            Population(as_partitions(table), domain, size, weights, cluster)
+        )
 
     @classmethod
     def _from_population(cls, population: Population) -> "DomainFrame":
         frame = cls(pd.DataFrame(index=population.domains), population.domains, population.sizes)
         frame._population = population
+        clusters = population.clusters
+        if clusters is not None and population._parents is None:
+            frame.n_clusters = np.bincount(clusters.row, clusters.sizes > 0).astype(np.float64)
         return frame
+
+    def _with_columns(self, columns: pd.DataFrame) -> "DomainFrame":
+        """A copy with some more features, each with one value per domain."""
+        frame, columns = copy.copy(self), columns.set_axis(self.domains)
+        frame._table = self._table.assign(**columns)
+        if self._population is not None:
+            frame._population = self._population.with_columns(columns)
+        return frame
+
+    def __sklearn_clone__(self) -> "DomainFrame":
+        """A frame never changes, so a step that holds one need not copy a census when cloned."""
+        return self
 
     def column(self, name: Hashable) -> pd.Series:
         """A column with one value per domain, such as its region.

@@ -1,6 +1,8 @@
 """A whole population, reduced to its domains partition by partition."""
 
+import copy
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -12,6 +14,7 @@ from ..inputs.labels import Labels, factorize, named_columns, read_labels
 from ..inputs.messages import listing, name_domains, name_rows
 from ..inputs.tables import get_column, read_numbers
 from .block import Block
+from .clusters import PopulationClusters, pair_codes, pair_index
 from .partitions import MemoryPartitions, Partitions
 
 
@@ -25,19 +28,10 @@ def _multipliers(
     return counts, weights
 
 
-def _block(
-    table: pd.DataFrame, row: IntArray, count: str | None, weight: str | None
-) -> Block[pd.DataFrame]:
-    counts, weights = _multipliers(table, count, weight)
-    return Block(row, counts, table, weights)
-
-
-def _sizes(labels: Labels, counts: FloatArray | None, weights: FloatArray | None) -> FloatArray:
-    """Each domain's number of units and sum of weights."""
+def _sizes(codes: IntArray, counts: FloatArray | None, weights: FloatArray | None) -> FloatArray:
+    """Each code's number of units and sum of weights."""
     mass = counts if weights is None else weights if counts is None else weights * counts
-    return np.column_stack([np.bincount(labels.codes, each) for each in (counts, mass)]).astype(
-        np.float64
-    )
+    return np.column_stack([np.bincount(codes, each) for each in (counts, mass)]).astype(np.float64)
 
 
 def _part_labels(table: pd.DataFrame, key: Any) -> Labels:
@@ -51,7 +45,7 @@ def _part_sizes(
     key: Any, count: str | None, weight: str | None, table: pd.DataFrame
 ) -> tuple[pd.Index, FloatArray]:
     labels = _part_labels(table, key)
-    return labels.values, _sizes(labels, *_multipliers(table, count, weight))
+    return labels.values, _sizes(labels.codes, *_multipliers(table, count, weight))
 
 
 def _part_means(
@@ -74,48 +68,143 @@ def _part_values(name: Hashable, part: Block[pd.DataFrame]) -> pd.DataFrame:
     return pd.DataFrame({"row": part.group, "value": values.array}).drop_duplicates()
 
 
-def _locate(
-    key: Any, domains: pd.Index, count: Any, weight: Any, table: pd.DataFrame
-) -> Block[pd.DataFrame]:
-    labels = _part_labels(table, key)
-    row = domains.get_indexer(labels.values)
-    if (row < 0).any():
-        raise ValueError("The population's files have changed since the frame was made from them.")
-    return _block(table, row[labels.codes], count, weight)
+@dataclass(frozen=True, eq=False)
+class _Locator:
+    """Makes a block of a partition. Holds no units, so it is cheap to send to a cluster."""
+
+    key: list[Any]
+    domains: pd.Index
+    count: str | None
+    weight: str | None
+    cluster: str | None
+    clusters: PopulationClusters | None
+    row_of_cluster: IntArray | None
+    added: pd.DataFrame | None
+
+    def __call__(self, table: pd.DataFrame) -> Block[pd.DataFrame]:
+        labels = _part_labels(table, self.key)
+        row, cluster = self.domains.get_indexer(labels.values)[labels.codes], None
+        if self.clusters is not None:
+            labels = _part_labels(table, self.cluster)
+            known = self.clusters.labels.values.get_indexer(labels.values)
+            cluster = self.clusters.find(row, known[labels.codes])
+        if (row < 0).any() or (cluster is not None and (cluster < 0).any()):
+            raise ValueError(
+                "The population's files have changed since the frame was made from them."
+            )
+        return self.block(table, row, cluster)
+
+    def block(
+        self, table: pd.DataFrame, row: IntArray, cluster: IntArray | None
+    ) -> Block[pd.DataFrame]:
+        counts, weights = _multipliers(table, self.count, self.weight)
+        if self.row_of_cluster is not None:
+            row = self.row_of_cluster[cluster]
+        if self.added is not None:
+            table = table.assign(
+                **{name: each.to_numpy()[row] for name, each in self.added.items()}
+            )
+        return Block(row, counts, table, weights, cluster)
 
 
 class Population:
     """The units behind a ``DomainFrame``, and which of its rows each belongs to."""
 
-    def __init__(self, units: Partitions, domain: Any, count: Any, weight: Any) -> None:
-        self.units, self.count, self.weight = units, count, weight
-        for role, name in (("size", count), ("weights", weight)):
+    cluster: str | None = None
+    clusters: PopulationClusters | None = None
+    _cluster_codes: np.ndarray | None = None
+    # Set where the rows are clusters: the real domains, and each cluster's row.
+    _parents: pd.Index | None = None
+    _row_of_cluster: IntArray | None = None
+    # Columns with one value per row, which every unit of the row gets.
+    _added: pd.DataFrame | None = None
+
+    def __init__(
+        self, units: Partitions, domain: Any, count: Any, weight: Any, cluster: Any = None
+    ) -> None:
+        self.units, self.count, self.weight, self.cluster = units, count, weight, cluster
+        for role, name in (("size", count), ("weights", weight), ("cluster", cluster)):
             if name is not None and not (isinstance(name, str) and name in units.columns):
                 raise ValueError(f"{role}= must name one of the columns {listing(units.columns)}.")
-        self._codes = None
+        self._codes: np.ndarray | None = None
         if isinstance(units, MemoryPartitions):
-            labels = _part_labels(units.table, domain)
-            sizes = _sizes(labels, *_multipliers(units.table, count, weight))
-            self._codes = labels.codes.astype(np.min_scalar_type(len(labels.values)))
             self.key = list(named_columns(domain, units.table) or ())
+            labels, sizes = self._count_in_memory(units.table, domain)
         else:
             self.key = [domain] if isinstance(domain, str) else list(domain or ())
             if not self.key or not set(self.key) <= set(units.columns):
                 raise ValueError(f"domain= must name one of the columns {listing(units.columns)}.")
-            parts = list(units.map(partial(_part_sizes, self.key, count, weight), self._own))
-            if not parts:
-                raise ValueError("The population has no units.")
-            labels = factorize(parts[0][0].append([part[0] for part in parts[1:]]), "domain")
-            stacked = np.vstack([part[1] for part in parts])
-            sizes = np.column_stack([np.bincount(labels.codes, each) for each in stacked.T])
+            labels, sizes = self._count_by_partition()
         self.domains = labels.values
         self.sizes, self.mass = sizes.T.copy()
         if (self.sizes == 0).any():
             raise ValueError(f"The size is zero in {name_domains(self.domains[self.sizes == 0])}.")
 
+    def _count_in_memory(self, table: pd.DataFrame, domain: Any) -> tuple[Labels, FloatArray]:
+        labels = _part_labels(table, domain)
+        multipliers = _multipliers(table, self.count, self.weight)
+        self._codes = labels.codes.astype(np.min_scalar_type(len(labels.values)))
+        if self.cluster is not None:
+            clusters = factorize(table[self.cluster], "cluster")
+            codes = self._count_clusters(labels, clusters, lambda each: _sizes(each, *multipliers))
+            self._cluster_codes = codes.astype(np.min_scalar_type(codes.max()))
+        return labels, _sizes(labels.codes, *multipliers)
+
+    def _count_by_partition(self) -> tuple[Labels, FloatArray]:
+        key = self.key if self.cluster in (None, *self.key) else [*self.key, self.cluster]
+        parts = list(self.units.map(partial(_part_sizes, key, self.count, self.weight), self._own))
+        if not parts:
+            raise ValueError("The population has no units.")
+        keys = parts[0][0].append([part[0] for part in parts[1:]]).to_frame(index=False)
+        stacked = np.vstack([part[1] for part in parts])
+
+        def add_up(codes: IntArray) -> FloatArray:
+            return np.column_stack([np.bincount(codes, each) for each in stacked.T])
+
+        labels = factorize(keys[self.key], "domain")
+        if self.cluster is not None:
+            self._count_clusters(labels, factorize(keys[self.cluster], "cluster"), add_up)
+        return labels, add_up(labels.codes)
+
+    def _count_clusters(
+        self, domains: Labels, labels: Labels, add_up: Callable[[IntArray], FloatArray]
+    ) -> IntArray:
+        """Set ``clusters`` from the labels of some lines, and return each line's cluster."""
+        codes, numbers = pair_codes(domains.codes, labels.codes, len(labels.values))
+        row, label = np.divmod(numbers, len(labels.values))
+        self.clusters = PopulationClusters(row, Labels(label, labels.values), *add_up(codes).T)
+        return codes
+
+    def by_cluster(self) -> tuple["Population", IntArray]:
+        """The same units with a row per cluster that has any, and which clusters those are."""
+        clusters, split = self.clusters, copy.copy(self)
+        assert clusters is not None
+        kept = np.flatnonzero(clusters.sizes > 0)
+        row = clusters.row[kept]
+        split.domains = pair_index(self.domains[row], clusters.labels.per_row()[kept])
+        split.sizes, split.mass = clusters.sizes[kept], clusters.mass[kept]
+        # The lines of an empty cluster count for nothing, so any row will do for them.
+        split._row_of_cluster = np.maximum(np.cumsum(clusters.sizes > 0) - 1, 0)
+        split._parents = self.domains
+        split._added = None if self._added is None else self._added.iloc[row]
+        return split, kept
+
+    def with_columns(self, columns: pd.DataFrame) -> "Population":
+        """The same units, each with its row's values of some more columns."""
+        extended = copy.copy(self)
+        extended._added = pd.concat([self._added, columns], axis=1)
+        return extended
+
+    @property
+    def _locator(self) -> _Locator:
+        domains = self.domains if self._parents is None else self._parents
+        own = self.count, self.weight, self.cluster, self.clusters
+        return _Locator(self.key, domains, *own, self._row_of_cluster, self._added)
+
     @property
     def _own(self) -> list[Any]:
-        return [name for name in (*self.key, self.count, self.weight) if name is not None]
+        names = *self.key, self.count, self.weight, self.cluster
+        return [name for name in dict.fromkeys(names) if name is not None]
 
     @property
     def other_columns(self) -> list[Any]:
@@ -124,13 +213,14 @@ class Population:
 
     def blocks(self, columns: Sequence[Any]) -> Iterator[Block[pd.DataFrame]]:
         """The units in order, a partition at a time, with at least these columns."""
-        start = 0
+        start, locate = 0, self._locator
         for table in self.units.read([*self._own, *columns]):
             if self._codes is None:
-                yield _locate(self.key, self.domains, self.count, self.weight, table)
+                yield locate(table)
             else:
-                row = self._codes[start : start + len(table)].astype(np.int64)
-                yield _block(table, row, self.count, self.weight)
+                lines, codes = slice(start, start + len(table)), self._cluster_codes
+                cluster = None if codes is None else codes[lines].astype(np.int64)
+                yield locate.block(table, self._codes[lines].astype(np.int64), cluster)
             start += len(table)
 
     def map(
@@ -139,7 +229,7 @@ class Population:
         """Reduce each partition, on the cluster if it lives on one."""
         if self._codes is not None:
             return map(function, self.blocks(columns))
-        locate = partial(_locate, self.key, self.domains, self.count, self.weight)
+        locate = self._locator
         return self.units.map(lambda table: function(locate(table)), [*self._own, *columns])
 
     def means(

@@ -6,7 +6,7 @@ from .._arrays import FloatArray
 from ..base.descriptions import Unobserved
 from ..carriers.rows import Rows
 from ..carriers.sample import Sample
-from ..exceptions import warn
+from ..exceptions import LabelWarning, warn
 from ..inputs.messages import name_domains
 
 
@@ -33,7 +33,8 @@ def calibrated_totals(
     if len(absent):
         warn(
             f"The frame lacks {name_domains(absent)} of the survey, so the weights are calibrated "
-            "without them. Predict for all domains, and select afterwards."
+            "without them. Predict for all domains, and select afterwards.",
+            LabelWarning,
         )
     share = c_u / (c_e + sample.counts * c_u)
 

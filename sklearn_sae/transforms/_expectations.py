@@ -1,4 +1,4 @@
-"""Sums over the unobserved units of what a normal prediction becomes on y's own scale.
+"""Sums over the unobserved units of what a prediction becomes on y's own scale.
 
 Everything here is for ``z = y + shift``, which is positive.
 """
@@ -12,7 +12,10 @@ from ..base.descriptions import Unobserved
 from ..carriers.rows import Rows
 from ..frames.block import Block
 from ..inputs.messages import name_domains
+from ..models._common.error_shape import ErrorShape, Expectation
 from ..scales import BoxCox
+
+Variance = float | FloatArray
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(20)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
@@ -24,26 +27,33 @@ def _by_group(block: Block[FloatArray], values: FloatArray, groups: int) -> Floa
 
 
 class Expectations:
-    """``x_variance`` is each group's variance of the fixed part, where only its mean is known."""
+    """``x_variance`` is each group's variance of the fixed part, where only its mean is known.
+
+    A unit is its fixed part, plus a normal effect, plus an error that has ``shape``, or is normal.
+    """
 
     def __init__(
-        self, units: Unobserved, rows: Rows, scale: BoxCox, x_variance: FloatArray
+        self,
+        units: Unobserved,
+        rows: Rows,
+        scale: BoxCox,
+        x_variance: FloatArray,
+        shape: ErrorShape | None = None,
     ) -> None:
         self.units, self.rows, self.scale, self.x_variance = units, rows, scale, x_variance
-        self.groups = len(units.row)
-        self._log_sums: dict[int, FloatArray] = {}
+        self.groups, self.shape = len(units.row), shape
+        self._kept: dict[float | None, FloatArray] = {}
 
     def by_row(self, per_group: FloatArray) -> FloatArray:
         """Add up each row's groups; zero for a row with no unit left."""
         totals = np.bincount(self.units.row, per_group, len(self.rows))
         return np.where(self.rows.unobserved > 0, totals, 0.0)
 
-    def totals(self, effect: FloatArray, variance: float | FloatArray) -> FloatArray:
-        """Each row's sum of E[z], where a unit is normal about its fixed part plus ``effect``."""
-        if self.scale.power == 0:
-            totals = self.by_row(self._log_sum(1) * np.exp(effect + variance / 2))
-        else:
-            totals = self.by_row(self._quadrature(effect, variance)[0])
+    def totals(
+        self, effect: FloatArray, effect_variance: Variance = 0.0, sigma2_e: Variance = 0.0
+    ) -> FloatArray:
+        """Each row's sum of E[z], given each group's effect and the two variances."""
+        totals = self.by_row(self._moments(effect, effect_variance, sigma2_e)[0])
         wrong = (totals <= 0) & (self.rows.unobserved > 0)
         if wrong.any():
             raise ValueError(
@@ -53,38 +63,75 @@ class Expectations:
             )
         return totals
 
-    def variances(self, effect: FloatArray, variance: float | FloatArray) -> FloatArray:
-        """Each row's sum of Var(z), likewise."""
-        if self.scale.power == 0:
-            per_group = self._log_sum(2) * np.exp(2 * effect + variance) * np.expm1(variance)
-        else:
-            per_group = self._quadrature(effect, variance)[1]
-        return np.maximum(self.by_row(per_group), 0.0)
+    def variances(
+        self, effect: FloatArray, effect_variance: Variance, sigma2_e: Variance
+    ) -> FloatArray:
+        """Each row's sum of the variance that the errors give z, likewise."""
+        return np.maximum(self.by_row(self._moments(effect, effect_variance, sigma2_e)[1]), 0.0)
 
-    def _log_sum(self, power: int) -> FloatArray:
-        """Under a log the units enter only through this sum, so it is kept."""
-        if power not in self._log_sums:
-            sums = np.zeros(self.groups)
-            for block in self.units.blocks():
-                sums += _by_group(block, np.exp(power * block.values), self.groups)
-            factor = self.scale.unit**power * np.exp(power**2 * self.x_variance / 2)
-            self._log_sums[power] = sums * factor
-        return self._log_sums[power]
+    def _moments(
+        self, effect: FloatArray, effect_variance: Variance, sigma2_e: Variance
+    ) -> FloatArray:
+        errors = sigma2_e * np.ones(self.groups)
+        if self.scale.power != 0:
+            return self._quadrature(effect, effect_variance + self.x_variance, errors)
+        powers = np.array([[1.0], [2.0]])
+        variance = effect_variance + self.x_variance
+        factors = self.scale.unit**powers * np.exp(powers * effect + powers**2 * variance / 2)
+        if not errors.any() or (self.shape is None and not self.units.has_unit_variances):
+            growth = np.exp(errors / 2), np.exp(errors) * np.expm1(errors)
+            return self._log_sums(None) * factors * growth
+        return self._log_sums(errors) * factors
 
-    def _quadrature(self, effect: FloatArray, variance: float | FloatArray) -> FloatArray:
-        sd = np.sqrt(variance + self.x_variance)
-        # Where x is not known by unit, only the errors' share of the spread is random.
-        random_share = np.divide(variance, sd**2, out=np.zeros(self.groups), where=sd > 0)
+    def _error_variances(self, block: Block[FloatArray], errors: FloatArray) -> FloatArray:
+        return errors[block.group] * (1.0 if block.variance is None else block.variance)
+
+    def _log_sums(self, errors: FloatArray | None) -> FloatArray:
+        """Each group's sums of the mean and the variance of ``exp(fixed + error)``.
+
+        Without ``errors``, those of ``exp(fixed)`` and its square. Under a log the units enter only
+        through these sums, so they are kept where the next call can use them.
+        """
+        key = None if errors is None else float(errors[0])
+        is_shared = errors is None or bool((errors == key).all())
+        if is_shared and key in self._kept:
+            return self._kept[key]
         sums = np.zeros((2, self.groups))
         for block in self.units.blocks():
-            centre, spread = block.values + effect[block.group], sd[block.group]
-            mean, square = np.zeros((2, len(centre)))
-            for node, weight in zip(_NODES, _WEIGHTS, strict=True):
-                z = self.scale.shifted_inverse(centre + node * spread)
-                mean += weight * z
-                square += weight * z * z
+            mean = np.exp(block.values)
+            variance = mean**2
+            if errors is not None and self.shape is None:
+                own = self._error_variances(block, errors)
+                mean, variance = mean * np.exp(own / 2), variance * np.exp(own) * np.expm1(own)
+            elif errors is not None and self.shape is not None and len(mean):
+                sd = np.sqrt(self._error_variances(block, errors))
+                first, second = (self.shape.mean_exp(block.values, k * sd) for k in (1, 2))
+                mean, variance = mean * first, variance * (second - first**2)
+            sums += _by_group(block, mean, self.groups), _by_group(block, variance, self.groups)
+        if is_shared:
+            self._kept[key] = sums
+        return sums
+
+    def _quadrature(
+        self, effect: FloatArray, variance: FloatArray, errors: FloatArray
+    ) -> FloatArray:
+        sums, inverse = np.zeros((2, self.groups)), self.scale.shifted_inverse
+        for block in self.units.blocks():
+            centre, shared = block.values + effect[block.group], variance[block.group]
+            own = self._error_variances(block, errors)
+            if self.shape is not None and own.any():
+                expect = Expectation(self.shape, block.values, centre, shared, np.sqrt(own))
+                mean, square = expect(inverse), expect(lambda t: inverse(t) ** 2)
+            else:
+                spread, (mean, square) = np.sqrt(shared + own), np.zeros((2, len(centre)))
+                for node, weight in zip(_NODES, _WEIGHTS, strict=True):
+                    z = inverse(centre + node * spread)
+                    mean += weight * z
+                    square += weight * z * z
+            # Only the errors' share of the spread makes the total random.
+            random_share = np.divide(own, shared + own, out=np.zeros(len(own)), where=own > 0)
             sums[0] += _by_group(block, mean, self.groups)
-            sums[1] += _by_group(block, square - mean**2, self.groups) * random_share
+            sums[1] += _by_group(block, (square - mean**2) * random_share, self.groups)
         return sums
 
     @cached_property

@@ -11,7 +11,7 @@ from .._arrays import FloatArray
 from ..base import Transform
 from ..carriers.reading import with_features
 from ..carriers.sample import Sample
-from ..exceptions import warn
+from ..exceptions import LabelWarning, TransformWarning, warn
 from ..inputs.messages import name_rows
 from ..models._nested_error.design import Regressors
 from ..models._nested_error.fit import NestedErrorFit
@@ -75,9 +75,10 @@ class ScaleLikelihood:
         if not sample.labelled:
             warn(
                 f"{owner} has no domain labels, so it chooses its parameter without domain "
-                "effects. Make the labels X's named index, or use sklearn_sae.make_pipeline."
+                "effects. Make the labels X's named index, or use sklearn_sae.make_pipeline.",
+                LabelWarning,
             )
-        sample = with_features(sample)
+        sample = with_features(replace(sample, clusters=None))
         if sample.features is not None and sample.features.has_codes:
             features = sample.features.with_indicators(True)
             sample = replace(sample, X=features.expand(sample.X), features=features)
@@ -101,7 +102,8 @@ class ScaleLikelihood:
         if not inside:
             warn(
                 f"The best power is {power:g}, at the end of the range searched, so no Box-Cox "
-                "transform may make the errors normal. Check the residuals, or try another shift."
+                "transform may make the errors normal. Check the residuals, or try another shift.",
+                TransformWarning,
             )
         return power
 
@@ -115,7 +117,8 @@ class ScaleLikelihood:
             cause = "many units share the smallest y" if offset < 0 else "y is not skewed right"
             warn(
                 f"The best shift is at the end of the range searched, as happens when {cause}. A "
-                "log may not suit this y: check the residuals, or give the shift."
+                "log may not suit this y: check the residuals, or give the shift.",
+                TransformWarning,
             )
         return float(unit * np.exp(offset) - y.min())
 

@@ -9,14 +9,16 @@ import numpy as np
 
 from .._arrays import FloatArray
 from ..base import Adjustment
-from ..base.capabilities import DescribesUnobserved, require
-from ..base.descriptions import Replicate
+from ..base.capabilities import DescribesUnobserved, offered, require
+from ..base.descriptions import Replicate, Simulator
 from ..carriers.draws import Draws
 from ..carriers.estimates import Estimates
 from ..carriers.sample import Sample
-from ..exceptions import warn
+from ..exceptions import ApproximationWarning, SizeWarning, warn
 from ..inputs.messages import name_domains
 from ..inputs.parameters import check_choice
+from ..models._common.error_shape import ERRORS, ErrorShape
+from ..models._common.shape_capability import HasErrorShape
 from ._calibration import calibrated_totals
 from ._covariance import for_rows, pooled_variance, read_covariances
 from ._expectations import Expectations
@@ -24,6 +26,7 @@ from ._expectations import Expectations
 _ANY_SCALE = ("best", "none", "naive", None, "unit_sum")
 _AREA_FORMS = ("area", "area_covariance")
 _LOG_ONLY = (*_AREA_FORMS, "smearing", "twice_smeared", "rast", "model_calibration")
+_ONE_VARIANCE = (*_AREA_FORMS, "twice_smeared", "model_calibration")
 
 
 class BackTransform(Adjustment):
@@ -57,6 +60,15 @@ class BackTransform(Adjustment):
         Each domain's covariance of the features, for a frame that has only their means: a matrix
         per label, or ``census.groupby(domain)[features].cov()``. Without it, the survey's own
         spread within domains is used, with a warning.
+    errors : {"auto", "normal", "empirical"}, default="auto"
+        The distribution of the unit errors in the "best" correction and in its bootstrap, as in
+        ``EBP``. The residuals come from ``EBLUP`` or ``MixedEffectsRegressor``; after another
+        model, "auto" means normal errors.
+
+    Attributes
+    ----------
+    errors_ : {"normal", "empirical"}
+        The distribution in use.
 
     Examples
     --------
@@ -71,12 +83,19 @@ class BackTransform(Adjustment):
     True
     """
 
-    def __init__(self, correction: str | None = "best", *, covariance: Any = None) -> None:
+    _released_behaviour = {"errors": "normal"}
+    _shape: ErrorShape | None = None
+
+    def __init__(
+        self, correction: str | None = "best", *, covariance: Any = None, errors: str = "auto"
+    ) -> None:
+        self.errors = errors
         self.correction = correction
         self.covariance = covariance
 
     def _check_params(self) -> None:
         check_choice("correction", self.correction, (*_ANY_SCALE, *_LOG_ONLY))
+        check_choice("errors", self.errors, ERRORS)
 
     def _accept(self, sample: Sample) -> Sample:
         sample, model = super()._accept(sample), type(sample.model).__name__
@@ -98,10 +117,29 @@ class BackTransform(Adjustment):
                 f"correction='model_calibration' weights the sampled units, and {model} has only "
                 "direct estimates. Use correction='best'."
             )
+        if self.errors == "empirical":
+            if self.correction != "best":
+                raise ValueError("errors='empirical' is for correction='best' only.")
+            refusal = f"errors='empirical' needs residuals that {model} does not give. Use EBLUP."
+            require(sample.fitted_model, HasErrorShape, refusal)
         self._covariances = (
             None if self.covariance is None else read_covariances(self.covariance, sample)
         )
         return sample
+
+    def _fit(self, sample: Sample) -> None:
+        model = offered(sample.fitted_model, HasErrorShape) if self.correction == "best" else None
+        self._shape = None if model is None else model._error_shape(self.errors)
+        self.errors_ = "normal" if self._shape is None else "empirical"
+
+    def _applies_to_clusters(self) -> bool:
+        return self.correction not in (*_AREA_FORMS, "model_calibration")
+
+    def _model_simulator(self, estimates: Estimates) -> Simulator | None:
+        shape = self._expectations(estimates)[0].shape if self._shape else None
+        if shape is None:
+            return None
+        return require(estimates.model, HasErrorShape)._simulator(estimates.rows, shape)
 
     def _passed_on(self) -> Sample:
         return super()._passed_on().on_scale(None)
@@ -111,8 +149,13 @@ class BackTransform(Adjustment):
         rows, scale = estimates.rows, estimates.model._sample.scale
         assert scale is not None
         units = require(estimates.model, DescribesUnobserved)._unobserved(rows)
+        if units.has_unit_variances and self.correction in _ONE_VARIANCE:
+            raise ValueError(
+                f"correction={self.correction!r} needs one unit variance for all units. Use "
+                "correction='best', or fit the model without variance=."
+            )
         if units.coef is None:
-            return Expectations(units, rows, scale, np.zeros(len(units.row))), None
+            return Expectations(units, rows, scale, np.zeros(len(units.row)), self._shape), None
         if self._covariances is None:
             variance = np.full(len(rows), pooled_variance(units.sample_fixed, self._sample))
         else:
@@ -120,7 +163,8 @@ class BackTransform(Adjustment):
             variance = matrices @ units.coef @ units.coef
         # The mean of the unobserved units is known, so one of them alone has no spread.
         about_own_mean = variance * (1 - 1 / np.maximum(rows.unobserved, 1))
-        return Expectations(units, rows, scale, about_own_mean[units.row]), variance
+        shape = self._shape and self._shape.pooled()
+        return Expectations(units, rows, scale, about_own_mean[units.row], shape), variance
 
     def _adjust(self, estimates: Estimates) -> Estimates:
         expected, x_variance = self._expectations(estimates)
@@ -130,12 +174,14 @@ class BackTransform(Adjustment):
             warn(
                 "The frame has only the features' means, so BackTransform takes their spread "
                 "within domains from the survey. For each domain's own spread, use "
-                "DomainFrame.from_units or pass covariance=."
+                "DomainFrame.from_units or pass covariance=.",
+                ApproximationWarning,
             )
         if rows.frame is not None and rows.sizes is None and rows.unit_level:
             warn(
                 "The frame has no sizes, so BackTransform takes each row for a single unit, which "
-                "understates a domain's mean. Give the DomainFrame size=."
+                "understates a domain's mean. Give the DomainFrame size=.",
+                SizeWarning,
             )
         with np.errstate(over="ignore"):
             if self.correction in _AREA_FORMS:
@@ -178,10 +224,10 @@ class BackTransform(Adjustment):
         moved = (moved / np.where(rows.unobserved > 0, rows.unobserved, np.inf))[units.row]
         effect = units.effect + moved
         if self.correction == "best":
-            return expected.totals(effect, units.effect_variance + units.sigma2_e)
+            return expected.totals(effect, units.effect_variance, units.sigma2_e)
         marginal = units.sigma2_u + units.sigma2_e
         if self.correction == "unit_sum":
-            return expected.totals(effect, marginal)
+            return expected.totals(effect, units.sigma2_u, units.sigma2_e)
         if self.correction not in _LOG_ONLY:
             return expected.totals(effect, 0.0)
 
@@ -236,10 +282,12 @@ def _true_means(
     The unobserved units' total is drawn as one log-normal with its exact mean and variance. The
     MSE depends on no more than those, and no replicate has to visit the census.
     """
-    rows, sample, variance = expected.rows, replicate.sample, expected.units.sigma2_e
+    rows, sample = expected.rows, replicate.sample
     assert replicate.effects is not None
-    mean = expected.totals(replicate.effects, variance)
-    relative = expected.variances(replicate.effects, variance) / np.where(mean > 0, mean, 1) ** 2
+    sigma2_e = expected.units.sigma2_e if replicate.sigma2_e is None else replicate.sigma2_e
+    parts = replicate.effects, replicate.spread, sigma2_e
+    mean = expected.totals(*parts)
+    relative = expected.variances(*parts) / np.where(mean > 0, mean, 1) ** 2
     log_variance = np.log1p(relative)
     rest = mean * np.exp(np.sqrt(log_variance) * draws.per_row(rng) - log_variance / 2)
     seen = rows.seen_totals(sample, sample.original_y)

@@ -13,6 +13,7 @@ from ..base import Step, refit_chain, run_chain
 from ..base.capabilities import (
     CanBeSimulated,
     CanBeSimulatedInBatches,
+    ChoosesSimulator,
     DrawsFromDesign,
     offered,
     require,
@@ -21,7 +22,7 @@ from ..base.chain import refit_steps, split_chain
 from ..base.descriptions import BatchSimulator
 from ..carriers.estimates import Estimates
 from ..carriers.sample import Sample
-from ..exceptions import collect_warnings, warn
+from ..exceptions import ResamplingWarning, TransformWarning, collect_warnings, warn
 from ..inputs.limits import require_memory
 from ..parallel import run_tasks, seed_sequence
 from .reporting import Reporting
@@ -104,9 +105,12 @@ class _Refits(_Runner):
         if self.rows.census is not None and not estimates.model._keeps_census:
             self.rows.census.keep()
         refusal = f"{type(estimates.model).__name__} has no model to bootstrap from."
-        self.simulate = require(estimates.model, CanBeSimulated, refusal)._simulator(self.rows)
+        model, later = require(estimates.model, CanBeSimulated, refusal), split_chain(self.steps)[1]
+        choosers = filter(None, (offered(step, ChoosesSimulator) for step in later))
+        chosen = next((chooser._model_simulator(estimates) for chooser in choosers), None)
+        self.simulate = chosen or model._simulator(self.rows)
         self.ends_on_scale = estimates.scale is not None
-        maps = (step._truth_map(estimates) for step in split_chain(self.steps)[1])
+        maps = (step._truth_map(estimates) for step in later)
         self.truth_maps = [truth_map for truth_map in maps if truth_map is not None]
 
     def _run(self, rng: np.random.Generator, count: int, counts: Counter[str]) -> Estimates:
@@ -220,7 +224,10 @@ def _report(counts: dict[str, int], first_error: str) -> None:
     if 2 * counts["n_failed"] > total:
         raise ValueError(f"{failed}, too many for an MSE. The first cause: {first_error}")
     if counts["n_failed"]:
-        warn(f"{failed} and are left out, so the MSE may be too small. The first: {first_error}")
+        warn(
+            f"{failed} and are left out, so the MSE may be too small. The first: {first_error}",
+            ResamplingWarning,
+        )
     if counts["n_not_converged"]:
         warn(
             f"The fit did not converge in {counts['n_not_converged']} of {total} bootstrap "
@@ -230,7 +237,8 @@ def _report(counts: dict[str, int], first_error: str) -> None:
     if counts["n_clipped"]:
         warn(
             f"{counts['n_clipped']} bootstrap draws fell outside the range of the transform's "
-            "inverse and were moved to its limit."
+            "inverse and were moved to its limit.",
+            TransformWarning,
         )
 
 
@@ -246,5 +254,6 @@ def _warn_if_dominated(errors: FloatArray) -> None:
         warn(
             "In most domains, 5% of the bootstrap replicates make over 75% of the MSE: the method "
             "has rare, very large errors on such data. The MSE and the CV then depend much on "
-            "random_state. Use more replicates, or a more stable method."
+            "random_state. Use more replicates, or a more stable method.",
+            ResamplingWarning,
         )

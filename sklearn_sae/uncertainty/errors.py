@@ -9,9 +9,9 @@ from ..base import run_chain
 from ..base.capabilities import analytic_error_of
 from ..base.descriptions import AnalyticError
 from ..carriers.estimates import Estimates
-from ..exceptions import collect_warnings, warn
+from ..exceptions import ResamplingWarning, collect_warnings, warn
 from .bootstrap import bootstrap
-from .intervals import analytic_interval, bootstrap_interval
+from .intervals import analytic_interval, bootstrap_interval, reach_the_ends
 from .jackknife import jackknife
 from .reporting import Reporting
 
@@ -62,7 +62,8 @@ def measure(
         if level * (n_resamples + 1) > n_resamples + 1e-9:
             warn(
                 f"{n_resamples} replicates are too few for level={level}, so the intervals are too "
-                f"short. Use at least {int(np.ceil(level / (1 - level) - 1e-9))}."
+                f"short. Use at least {int(np.ceil(level / (1 - level) - 1e-9))}.",
+                ResamplingWarning,
             )
         replicates = bootstrap(estimates, reporting, n_resamples, random_state, n_jobs)
         with collect_warnings():
@@ -73,7 +74,16 @@ def measure(
         lower, upper = bootstrap_interval(
             estimates, values, spread, replicates, level, simultaneous
         )
-    return Errors(mse, np.clip(lower, *estimates.bounds), np.clip(upper, *estimates.bounds), notes)
+    lower, upper = np.clip(lower, *estimates.bounds), np.clip(upper, *estimates.bounds)
+    if (
+        notes["mse"] == "bootstrap"
+        and estimates.rows.unit_level
+        and estimates.rows.sizes is not None
+    ):
+        lower, upper = reach_the_ends(
+            lower, upper, estimates.bounds, reporting.total(estimates.rows.size)
+        )
+    return Errors(mse, lower, upper, notes)
 
 
 def root_mse(estimates: Estimates) -> FloatArray:

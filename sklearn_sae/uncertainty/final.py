@@ -4,8 +4,9 @@ from dataclasses import replace
 from typing import Any
 
 from ..base import run_chain
+from ..carriers.cluster_rows import ClusterRows
 from ..carriers.estimates import Estimates
-from ..exceptions import collect_warnings, warn
+from ..exceptions import TransformWarning, collect_warnings, warn
 
 
 def final_estimates(model: Any, frame: Any, by: Any) -> Estimates:
@@ -24,8 +25,31 @@ def final_estimates(model: Any, frame: Any, by: Any) -> Estimates:
         )
     estimates.last_step._warn_as_last(estimates)
     if estimates.scale is not None:
-        warn("These estimates are on the transformed scale. For means of y, add BackTransform.")
+        warn(
+            "These estimates are on the transformed scale. For means of y, add BackTransform.",
+            TransformWarning,
+        )
+    if _names_clusters(by, estimates):
+        with collect_warnings():
+            return run_chain(estimates.steps, ClusterRows.of(estimates.model._sample, rows))
     if by is None or estimates.model._is_additive():
         return estimates
     with collect_warnings():
         return run_chain(estimates.steps, replace(rows, regions=rows.grouped(by), _memo={}))
+
+
+def _names_clusters(by: Any, estimates: Estimates) -> bool:
+    """Whether ``by`` is the frame's column of clusters, alone or with those of the domains."""
+    frame, names = estimates.rows.frame, by if isinstance(by, list) else [by]
+    population = None if frame is None else frame._population
+    if population is None or population.cluster is None or population.cluster not in names:
+        return False
+    if not set(names) <= {population.cluster, *population.domains.names}:
+        return False
+    if estimates.model._sample.clusters is None:
+        raise ValueError(
+            f"Estimates by {population.cluster!r} need a model with cluster effects, and this "
+            f"{type(estimates.model).__name__} has none. Pass clusters= to the fit of a unit-level "
+            "model such as EBLUP or EBP."
+        )
+    return True

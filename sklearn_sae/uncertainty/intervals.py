@@ -8,6 +8,7 @@ from scipy import special
 
 from .._arrays import FloatArray
 from ..base.descriptions import AnalyticError
+from ..base.quantity import Bounds
 from ..carriers.estimates import Estimates
 from ..parallel import seed_sequence
 from ..scales import Arcsine, BoxCox, Scale
@@ -162,3 +163,14 @@ def bootstrap_interval(
     centre = link.forward(values)
     lower, upper = link.inverse(centre - reach * unit), link.inverse(centre + reach * unit)
     return np.minimum(lower, values), np.maximum(upper, values)
+
+
+def reach_the_ends(
+    lower: FloatArray, upper: FloatArray, bounds: Bounds, sizes: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """A share of N units has no value between 0 and 1 / N, so a limit in there moves to 0."""
+    is_share = (np.asarray(bounds[0]) == 0) & (np.asarray(bounds[1]) == 1) & (lower < upper)
+    step = (1 - 1e-9) / sizes
+    return np.where(is_share & (lower < step), 0.0, lower), np.where(
+        is_share & (1 - upper < step), 1.0, upper
+    )

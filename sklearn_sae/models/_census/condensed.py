@@ -8,6 +8,7 @@ totals of smooth functions change by a small fraction of the error being measure
 """
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,8 @@ from ..._arrays import FloatArray, IntArray
 from ..._kernels.census import add_run_products
 from ...frames.block import Block
 from .packed import Linear, PackedBlock, fingerprint
+
+_EXPONENT_WIDTH = 0.25
 
 
 def _sum_by_bin(row: IntArray, bins: FloatArray, values: FloatArray) -> FloatArray:
@@ -34,7 +37,10 @@ def _merged(parts: list[FloatArray]) -> FloatArray:
 
 
 class CondensedCensus:
-    """Bins of ``width``. Without ``any_coefficients``, only the fixed part itself is kept."""
+    """Bins of ``width``. Without ``any_coefficients``, only the fixed part itself is kept.
+
+    Where the log of the unit variance is linear too, units are also binned by that ``exponent``.
+    """
 
     def __init__(
         self,
@@ -43,17 +49,21 @@ class CondensedCensus:
         fixed: Linear,
         width: float,
         any_coefficients: bool,
+        exponent: Linear | None = None,
     ) -> None:
-        self.any_coefficients = any_coefficients
-        size = len(fixed.coef) if any_coefficients else 1
+        self.any_coefficients, self._centre = any_coefficients, fixed.centre
+        size = len(fixed.coef) if any_coefficients else 1 + (exponent is not None)
         parts, products = [np.empty((4 + size, 0))], np.zeros((n_rows, size, size))
         for block in blocks:
             linear = block.linear(fixed, -fixed.level)
-            x = block.centred(fixed.centre) if any_coefficients else linear[None]
+            forms = [linear] if exponent is None else [linear, block.linear(exponent)]
+            x = block.centred(fixed.centre) if any_coefficients else np.array(forms)
             mass = np.ones(len(linear)) if block.mass is None else block.mass
             squared = mass if block.weight is None else mass * block.weight
             add_run_products(products, block.rows, block.starts, x, mass)
             row, bins = block.per_line(block.rows), np.floor(linear / width)
+            if exponent is not None:
+                bins = bins * 4096 + np.clip(np.floor(forms[1] / _EXPONENT_WIDTH), -2000, 2000)
             parts.append(_sum_by_bin(row, bins, np.vstack([mass, squared, x * mass])))
             if sum(part.shape[1] for part in parts) > 2 * parts[0].shape[1]:
                 parts = [_merged(parts)]
@@ -67,13 +77,16 @@ class CondensedCensus:
         totals = self._lines.sums(np.ones(len(row)))
         self._within = products[self._lines.rows] / totals[:, None, None]
 
-    def at(self, fixed: Linear) -> PackedBlock:
+    def at(self, fixed: Linear, exponent: Linear | None = None) -> PackedBlock:
         """Lines whose one feature is the fixed part, to be used with ``AS_GIVEN``."""
-        coef, lines = fixed.coef if self.any_coefficients else np.ones(1), self._lines
+        lines, exponents = self._lines, None
+        coef = fixed.coef if self.any_coefficients else np.eye(len(self._means))[0]
         sd = lines.per_line(np.sqrt(np.maximum(self._within @ coef @ coef, 0.0)))
         sd[::2] *= -1
         values = fixed.level + np.repeat(coef @ self._means, 2) + sd
+        if exponent is not None and self.any_coefficients:
+            exponents = np.repeat(exponent(self._means.T + self._centre), 2)
+        elif exponent is not None:
+            exponents = np.repeat(self._means[1], 2)
         columns = np.zeros(1, dtype=np.int64)
-        return PackedBlock(
-            lines.rows, lines.starts, values[None], lines.small, columns, lines.count, lines.weight
-        )
+        return replace(lines, reals=values[None], columns=columns, exponent=exponents)

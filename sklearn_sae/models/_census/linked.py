@@ -1,14 +1,16 @@
 """A frame's units, split into those that the survey has observed and the rest."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from ..._arrays import FloatArray, IntArray
 from ..._kernels.census import claim_units, find_slots
+from ...carriers.groups import Groups
 from ...carriers.rows import Rows
 from ...carriers.sample import Sample
-from ...exceptions import warn
+from ...exceptions import ApproximationWarning, WeightWarning, warn
 from ...frames.block import Block
 from ...frames.partitions import MemoryPartitions
 from ...inputs.messages import name_domains
@@ -57,10 +59,12 @@ class _Linker:
 
 
 class LinkedCensus:
-    """What is observed and what must be predicted in each row. Nothing here depends on y.
+    """What is observed and what must be predicted in each group. Nothing here depends on y.
 
     Attributes
     ----------
+    groups
+        The frame's rows, and the sampled clusters that the census names. "Row" below means either.
     observed, observed_row, observed_weight
         The survey rows that count with their own y, their frame rows, and their census weights.
     unobserved_mass
@@ -71,10 +75,10 @@ class LinkedCensus:
     """
 
     def __init__(self, sample: Sample, rows: Rows, keep_observed: bool, is_linear: bool) -> None:
-        self.n_rows, self._census = len(rows), rows.census
-        row = rows.of_domains(sample.codes)
-        inside = np.flatnonzero((row >= 0) & (rows.sizes is not None))
-        row, X = row[inside], sample.X[inside]
+        groups = self.groups = Groups.of(sample, rows, split=True)
+        self.n_rows, self._census = len(groups), rows.census
+        inside = np.flatnonzero(groups.of_units >= 0)
+        row, X = groups.of_units[inside], sample.X[inside]
         self._kept: list[PackedBlock] | None = None
         self._condensed: CondensedCensus | None = None
         self._n_lines = 0
@@ -87,19 +91,19 @@ class LinkedCensus:
         linked = np.flatnonzero(weight)
         self.observed, self.observed_row = inside[linked], row[linked]
         self.observed_weight = weight[linked]
-        found = np.bincount(self.observed_row, minlength=len(rows))
-        left = rows.mass - self.observed_totals(np.ones(len(sample)))
-        self.unobserved_mass = np.where(found < rows.size, left, 0.0)
+        found = np.bincount(self.observed_row, minlength=len(groups))
+        left = groups.mass - self.observed_totals(np.ones(len(sample)))
+        self.unobserved_mass = np.where(found < groups.size, left, 0.0)
         apart = np.delete(np.arange(len(row)), linked)
         apart = apart[np.argsort(row[apart], kind="stable")]
         self.unlinked, self.unlinked_row = inside[apart], row[apart]
-        predicted = np.where(found < rows.size, rows.size - found, 1.0)
-        self.unseen_share = rows.unobserved / predicted
+        predicted = np.where(found < groups.size, groups.size - found, 1.0)
+        self.unseen_share = groups.unobserved / predicted
         self._mean_weight = self.unobserved_mass / predicted
         if self._census is None:
             self._kept = [self._block_of_means(rows, X[linked])]
         elif keep_observed:
-            _warn_if_unlinked(rows, rows.observed - found)
+            _warn_if_unlinked(rows, groups.by_row(groups.observed - found))
 
     @classmethod
     def of(
@@ -121,7 +125,7 @@ class LinkedCensus:
             and self._census.fits_in_memory()
         )
         linker, held = _Linker(row, X, self.n_rows), []
-        for units, fingerprints in map(tidy, self._census.blocks()):
+        for units, fingerprints in map(tidy, self._placed()):
             linker.scan(units, fingerprints)
             self._n_lines += len(fingerprints)
             if hold:
@@ -136,9 +140,12 @@ class LinkedCensus:
         blocks = self._read() if self._kept is None else self._kept
         return (block for block in blocks if len(block.rows))
 
-    def _read(self) -> Iterator[PackedBlock]:
+    def _placed(self) -> Iterator[Block[FloatArray]]:
         assert self._census is not None
-        for units, removal in zip(self._census.blocks(), self._removals, strict=True):
+        return map(self.groups.place, self._census.blocks())
+
+    def _read(self) -> Iterator[PackedBlock]:
+        for units, removal in zip(self._placed(), self._removals, strict=True):
             yield PackedBlock.pack(tidy(units)[0]).without(*removal)
 
     def keep(self) -> None:
@@ -146,17 +153,19 @@ class LinkedCensus:
         if self._kept is None and self._census is not None and self._census.fits_in_memory():
             self._kept = list(self._read())
 
-    def condense(self, fixed: Linear, width: float) -> PackedBlock:
+    def condense(self, fixed: Linear, width: float, exponent: Linear | None = None) -> PackedBlock:
         """Get ready for a bootstrap, and give the units in few lines that go with ``AS_GIVEN``.
 
         From here on, ``totals`` of a large census come from such lines too.
         """
-        is_large = self._n_lines > self.n_rows * max(_LINES_WORTH_CONDENSING, 4 * len(fixed.coef))
+        is_large = self._n_lines > len(self.groups.rows) * max(
+            _LINES_WORTH_CONDENSING, 4 * len(fixed.coef)
+        )
         if not is_large:
             self.keep()
-        condensed = CondensedCensus(self.blocks(), self.n_rows, fixed, width, is_large)
+        condensed = CondensedCensus(self.blocks(), self.n_rows, fixed, width, is_large, exponent)
         self._condensed = condensed if is_large else None
-        return condensed.at(fixed)
+        return condensed.at(fixed, exponent)
 
     def observed_totals(self, values: FloatArray) -> FloatArray:
         """Each row's weighted total over its observed units, given a value per survey row."""
@@ -171,12 +180,18 @@ class LinkedCensus:
         return np.bincount(self.unlinked_row, errors, self.n_rows) * self._mean_weight
 
     def totals(
-        self, fixed: Linear, evaluate: Callable[[PackedBlock, Linear], list[FloatArray]], count: int
+        self,
+        fixed: Linear,
+        evaluate: Callable[[PackedBlock, Linear], list[FloatArray]],
+        count: int,
+        exponent: Linear | None = None,
     ) -> FloatArray:
         """Each row's weighted totals over its other units, of ``count`` values per line."""
         totals, blocks = np.zeros((count, self.n_rows)), self.blocks()
         if self._condensed is not None:
-            blocks, fixed = iter([self._condensed.at(fixed)]), AS_GIVEN
+            blocks, fixed = iter([self._condensed.at(fixed, exponent)]), AS_GIVEN
+        elif exponent is not None:
+            blocks = (replace(block, exponent=block.linear(exponent)) for block in blocks)
         for block in blocks:
             for total, values in zip(totals, evaluate(block, fixed), strict=True):
                 total[block.rows] += block.sums(values)
@@ -207,7 +222,8 @@ def warn_if_weights_differ(sample: Sample, rows: Rows, quantity: str) -> None:
             return
     warn(
         f"The frame has weights that the survey's seem to lack, so {quantity} is per unit (per "
-        "household, say, not per person). Multiply sample_weight by the same column."
+        "household, say, not per person). Multiply sample_weight by the same column.",
+        WeightWarning,
     )
 
 
@@ -219,5 +235,6 @@ def _warn_if_unlinked(rows: Rows, unlinked: FloatArray) -> None:
             "sampled but have no census unit with exactly their features, or have several with "
             "different weights. They are predicted like unsampled units (census EB), which loses "
             "some precision. Give them the same features in both tables, make the weight a "
-            "feature, or pass keep_observed=False."
+            "feature, or pass keep_observed=False.",
+            ApproximationWarning,
         )

@@ -62,10 +62,11 @@ def tidy(units: Block[FloatArray]) -> tuple[Block[FloatArray], np.ndarray]:
 
 @dataclass(frozen=True, eq=False)
 class PackedBlock:
-    """Lines ``starts[i]:starts[i + 1]`` belong to frame row ``rows[i]``.
+    """Lines ``starts[i]:starts[i + 1]`` belong to the group ``rows[i]``.
 
     Features are held by column: ``reals``, then those that fit a byte in ``small``. ``columns``
-    has their positions in the model. ``count`` and ``weight`` are as in ``Block``.
+    has their positions in the model. ``count`` and ``weight`` are as in ``Block``. ``exponent``
+    is the log of each line's relative variance, under a model that lets it differ.
     """
 
     rows: IntArray
@@ -75,6 +76,7 @@ class PackedBlock:
     columns: IntArray
     count: FloatArray | None
     weight: FloatArray | None
+    exponent: FloatArray | None = None
 
     @classmethod
     def pack(cls, units: Block[FloatArray]) -> "PackedBlock":

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._arrays import FloatArray
+from ..._arrays import BoolArray, FloatArray
 from ..._kernels.moments import NO_WEIGHTS, domain_means, within_products, within_residuals
 from ...carriers.sample import Sample
 from ...inputs.basis import rounding_noise, whitening
+from .._census.packed import Linear
 
 # Residuals are kept above this share of y's spread, so a perfect fit has a finite likelihood.
 _SMALLEST_RESIDUAL = 1e-12
@@ -33,6 +34,10 @@ class Response(NamedTuple):
 class Regressors:
     """The survey's features in a basis z that is orthonormal, and orthogonal within domains.
 
+    Where the sample has clusters, they take the place of domains throughout. ``precision`` has
+    the inverse of each unit's relative variance, and weights every sum, ``n`` included. Features
+    outside ``used`` get no coefficient.
+
     Attributes
     ----------
     n, zbar, within
@@ -43,22 +48,37 @@ class Regressors:
         The degrees of freedom left for the unit variance and for the domain variance.
     """
 
-    def __init__(self, sample: Sample, fit_intercept: bool) -> None:
-        self.X, self.codes, self.n = sample.X, sample.codes, sample.counts
+    precision = NO_WEIGHTS
+    used: BoolArray | None = None
+
+    def __init__(
+        self,
+        sample: Sample,
+        fit_intercept: bool,
+        precision: FloatArray = NO_WEIGHTS,
+        used: BoolArray | None = None,
+    ) -> None:
+        lowest = sample if sample.clusters is None else sample.clusters
+        self.X, self.codes, self.precision, self.used = sample.X, lowest.codes, precision, used
+        self.n = lowest.sums(precision) if len(precision) else lowest.counts
         self.weights, self.fit_intercept = sample.weights, bool(fit_intercept)
-        n_units, p = self.X.shape
+        kept = np.arange(self.X.shape[1]) if used is None else np.flatnonzero(used)
+        n_units, p = len(self.X), len(kept)
         self.k = p + self.fit_intercept
         if n_units <= self.k:
             raise ValueError(
                 f"The model has {self.k} coefficients, so it needs more than n_samples={n_units}."
             )
-        self.x_means = domain_means(self.X, self.codes, NO_WEIGHTS, len(self.n))
+        self.x_means = domain_means(self.X, self.codes, precision, len(self.n))
         self.centre = self.overall_mean(self.x_means)
-        within = within_products(self.X, self.codes, NO_WEIGHTS, self.x_means)
+        within = within_products(self.X, self.codes, precision, self.x_means)
         between = self.x_means - self.centre
         products = within + (between.T * self.n) @ between
-        noise = rounding_noise(self.centre, n_units)
-        slopes = whitening(products, noise, sample.feature_names, self.fit_intercept)
+        noise, names = rounding_noise(self.centre[kept], n_units), sample.feature_names
+        slopes = np.zeros((len(products), p))
+        slopes[kept] = whitening(
+            products[kept][:, kept], noise, [names[j] for j in kept], self.fit_intercept
+        )
         self.has_large_offset = bool((n_units * self.centre**2 > 1e4 * np.diag(products)).any())
         shares, rotation = np.linalg.eigh(slopes.T @ within @ slopes)
         if p:  # the same basis in any row order, so that a seed gives the same bootstrap
@@ -66,7 +86,7 @@ class Regressors:
         conditioning = np.sum(slopes**2 * np.diag(within)[:, None])
         shares[shares <= 1e-14 * conditioning] = 0.0
 
-        self.basis = np.eye(self.k) / np.sqrt(n_units)
+        self.basis = np.eye(self.k - p + len(slopes), self.k) / np.sqrt(self.n.sum())
         self.basis[self.k - p :, self.k - p :] = slopes @ rotation
         self.within = np.concatenate([np.zeros(self.k - p), shares])
         self.zbar = self.to_basis(self.x_means)
@@ -78,11 +98,12 @@ class Regressors:
 
     def serves(self, sample: Sample) -> bool:
         """Whether the sample has these very units, as a bootstrap replicate does."""
-        return sample.X is self.X and sample.codes is self.codes and sample.weights is self.weights
+        codes = sample.codes if sample.clusters is None else sample.clusters.codes
+        return sample.X is self.X and codes is self.codes and sample.weights is self.weights
 
     def overall_mean(self, means: FloatArray) -> FloatArray:
         """What to centre on: the mean over all units, or zero without an intercept."""
-        mean = means[0] + self.n @ (means - means[0]) / len(self.codes)
+        mean = means[0] + self.n @ (means - means[0]) / self.n.sum()
         return mean * self.fit_intercept
 
     @property
@@ -94,6 +115,11 @@ class Regressors:
         """The z of any rows of features."""
         z = (X - self.centre) @ self.slopes
         return z + self.basis[0] if self.fit_intercept else z
+
+    def linear(self, beta: FloatArray, level: float) -> Linear:
+        """``level + z'beta`` in terms of the features."""
+        level += beta @ self.basis[0] if self.fit_intercept else 0.0
+        return Linear(float(level), self.centre, self.slopes @ beta)
 
     @cached_property
     def inverse_roots(self) -> FloatArray:
@@ -109,9 +135,9 @@ class Regressors:
     def reduce(self, y: FloatArray, use_weights: bool) -> Response:
         """The sufficient statistics of a response."""
         X, codes = self.X, self.codes
-        means = domain_means(y[:, None], codes, NO_WEIGHTS, len(self.n))[:, 0]
+        means = domain_means(y[:, None], codes, self.precision, len(self.n))[:, 0]
         centre = float(self.overall_mean(means))
-        data = X, y, codes, NO_WEIGHTS, self.x_means, means
+        data = X, y, codes, self.precision, self.x_means, means
         cross, total = within_residuals(*data, np.zeros(X.shape[1]))
         projections = cross @ self.slopes * self.inverse_roots
         sse = total - float(projections @ projections)
@@ -147,6 +173,8 @@ class WeightedMoments:
     def __init__(self, regressors: Regressors, weights: FloatArray) -> None:
         X, codes, slopes = regressors.X, regressors.codes, regressors.slopes
         count, squares = len(regressors.n), weights**2
+        if len(regressors.precision):
+            weights, squares = weights * regressors.precision, squares * regressors.precision
         self.unit_weights = weights
         self.totals = np.bincount(codes, weights).astype(np.float64)
         square_totals = np.bincount(codes, squares)

@@ -30,11 +30,21 @@ class NestedErrorFit:
         Each domain's sum of weights, effective sample size and mean of z, as the fit uses them.
     shrinkage, residuals : (domains,)
         Each domain's gamma and mean residual. Their product is its predicted effect.
+    least_ratio
+        Bootstrap populations have no smaller a ratio than this.
     """
 
+    least_ratio = 0.0
+
     def __init__(
-        self, regressors: Regressors, response: Response, method: str, use_weights: bool
+        self,
+        regressors: Regressors,
+        response: Response,
+        method: str,
+        use_weights: bool,
+        least_ratio: float = 0.0,
     ) -> None:
+        self.least_ratio = least_ratio
         self.regressors, self.response, self.method = regressors, response, method
         self.is_weighted = use_weights and response.weighted_means is not None
         self.has_effects = regressors.between_dof > 0
@@ -99,6 +109,11 @@ class NestedErrorFit:
     def sigma2_u(self) -> FloatArray:
         """The variance of the domain effects."""
         return self.ratio * self.sigma2_e
+
+    @property
+    def cautious_ratio(self) -> FloatArray:
+        """The ratio, or the least one if that is larger."""
+        return np.maximum(self.ratio, self.least_ratio)
 
     @property
     def effects(self) -> FloatArray:

@@ -1,74 +1,191 @@
 """What the estimators built on the nested-error model share."""
 
+from functools import partial
+from typing import Any, ClassVar
+
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
-from ...base import Model
+from ..._arrays import FloatArray
+from ..._kernels.moments import NO_WEIGHTS
+from ...carriers.cluster_rows import ClusterRows
+from ...carriers.rows import Rows
 from ...carriers.sample import Sample
-from ...exceptions import warn
+from ...exceptions import BoundaryWarning, warn
 from ...inputs.parameters import check_choice, check_flag
+from .._census.packed import Linear
+from .._common.clustered import ClusteredModel
+from .._common.effects import Effects, clusters_or_domains, smallest_ratios
 from .._common.summary import Summary, information_criteria
+from .._common.unit_model import UnitModel, VarianceDraw
+from .._common.unit_variance import UnitVariance
+from . import mse, two_level_mse
 from .design import Regressors
 from .fit import METHODS, NestedErrorFit
+from .statistics import ClusterStatistics
 from .summary import summarise_linear
+from .two_level import TwoLevelFit
+from .variance_fit import VarianceTerms, fit_variance
 
 
-def warn_of_no_effects(was_estimated: bool) -> None:
-    """Say why the domain variance is zero."""
-    if was_estimated:
-        warn(
-            "The domain variance sigma2_u is estimated at zero: the survey shows no differences "
-            "between domains beyond the features. Estimates are purely synthetic, and their MSE "
-            "may be too small."
-        )
-    else:
-        warn(
-            "The domain variance sigma2_u cannot be estimated and is set to zero: there is one "
-            "domain, or the features already tell all domains apart. The MSE of an unsampled "
-            "domain is then too small."
-        )
+class NestedErrorModel(ClusteredModel):
+    """Fits ``y = x'b + u + v + e``. A subclass has these parameters, and says what to predict.
 
-
-class NestedErrorModel(Model):
-    """Fits ``y = x'b + u + e``. A subclass has these three parameters, and says what to predict."""
+    The plain model, with one level and one unit variance, has a faster fit of its own.
+    """
 
     method: str
     fit_intercept: bool
     use_weights: bool
+    variance: Any
+    variance_only: Any
+    variance_floor: bool
 
-    _state: NestedErrorFit
+    _released_behaviour = {**ClusteredModel._released_behaviour, "variance_floor": False}
+    _methods: ClassVar[tuple[str, ...]] = tuple(METHODS)
+
+    _state: NestedErrorFit | TwoLevelFit
+    _terms: VarianceTerms | None = None
+    _variance: UnitVariance | None = None
+    _least_ratios = (0.0, 0.0)
 
     def _check_params(self) -> None:
-        check_choice("method", self.method, METHODS)
-        check_flag("fit_intercept", self.fit_intercept)
-        check_flag("use_weights", self.use_weights)
+        super()._check_params()
+        check_choice("method", self.method, self._methods)
+        for name in ("fit_intercept", "use_weights", "variance_floor"):
+            check_flag(name, getattr(self, name))
+
+    def _accept(self, sample: Sample) -> Sample:
+        sample, self._terms = super()._accept(sample), None
+        if self.variance is not None or self.variance_only is not None:
+            self._terms = VarianceTerms.read(self.variance, self.variance_only, sample)
+        least = smallest_ratios(clusters_or_domains(sample))
+        self._least_ratios = least if self.variance_floor else (0.0, 0.0)
+        return sample
+
+    def _regressors(self, sample: Sample, precision: FloatArray = NO_WEIGHTS) -> Regressors:
+        if self._terms is not None:
+            return Regressors(sample, self.fit_intercept, precision, self._terms.in_mean)
+        if self._is_refit and self._state.regressors.serves(sample):
+            return self._state.regressors
+        return Regressors(sample, self.fit_intercept)
+
+    def _fit_two_levels(
+        self, sample: Sample, method: str, use_weights: bool, precision: FloatArray = NO_WEIGHTS
+    ) -> TwoLevelFit:
+        data = ClusterStatistics(self._regressors(sample, precision), sample, use_weights)
+        return TwoLevelFit(data, method)
+
+    def _solve(self, sample: Sample) -> NestedErrorFit | TwoLevelFit:
+        self._variance = None
+        if self._terms is not None:
+            unweighted = partial(
+                self._fit_two_levels, sample, "ml" if self.method == "ml" else "reml", False
+            )
+            # A replicate's error is far larger than what the last digits would change.
+            tolerance = 1e-2 if self._is_refit else 1e-8
+            self._variance, converged = fit_variance(sample, self._terms, unweighted, tolerance)
+            precision = 1 / self._variance.of_survey(sample)
+            fit = self._fit_two_levels(sample, self.method, self.use_weights, precision)
+            fit.converged &= converged
+            return fit
+        if sample.clusters is not None or self.method == "bayes":
+            return self._fit_two_levels(sample, self.method, self.use_weights)
+        regressors = self._regressors(sample)
+        response = regressors.reduce(sample.y, self.use_weights)
+        least = self._least_ratios[0] * (regressors.between_dof > 0)
+        return NestedErrorFit(regressors, response, self.method, self.use_weights, least)
 
     def _fit(self, sample: Sample) -> None:
-        regressors = self._state.regressors if self._is_refit else None
-        if regressors is None or not regressors.serves(sample):
-            regressors = Regressors(sample, self.fit_intercept)
-        response = regressors.reduce(sample.y, self.use_weights)
-        fit = self._state = NestedErrorFit(regressors, response, self.method, self.use_weights)
-        self.coef_ = fit.coef
-        self.intercept_ = float(fit.fixed(np.zeros((1, len(self.coef_))))[0])
-        self.sigma2_u_ = float(fit.sigma2_u[0])
-        self.sigma2_e_ = 0.0 if response.is_exact else float(fit.sigma2_e[0])
-        self.random_effects_, self.shrinkage_ = fit.effects, fit.shrinkage
-        self._warn_about_variances(sample)
+        fit = self._state = self._solve(sample)
+        fixed, variance = self._fixed, self._variance
+        self.coef_ = fixed.coef if self._terms is None else fixed.coef[self._terms.in_mean]
+        self.intercept_ = float(fixed.level - fixed.centre @ fixed.coef)
+        self._set_effects(self._effects)
+        is_plain = isinstance(fit, NestedErrorFit)
+        self.shrinkage_ = fit.shrinkage if is_plain else fit.solution.shrinkage.domain  # type: ignore[union-attr]
+        self.sigma2_e_ = 0.0 if fit.response.is_exact else self._sigma2_e
+        self.variance_coef_, self.variance_features_ = np.empty(0), np.empty(0, dtype=object)
+        if variance is not None:
+            with np.errstate(over="ignore"):
+                self.sigma2_e_ *= float(np.exp(-variance.centre @ variance.coef))
+            self.variance_coef_ = variance.coef[variance.columns]
+            self.variance_features_ = np.array(sample.feature_names, dtype=object)[variance.columns]
+        self.variance_factors_ = (
+            np.ones(len(sample.domains)) if variance is None else variance.factors
+        )
+        self._warn_about_variances()
 
-    def _warn_about_variances(self, sample: Sample) -> None:
+    @property
+    def _fixed(self) -> Linear:
+        fit = self._state
+        return fit.regressors.linear(fit.beta, fit.response.centre)
+
+    @property
+    def _sigma2_e(self) -> float:
+        """The unit variance at the survey's mean features."""
+        return float(np.ravel(self._state.sigma2_e)[0])
+
+    @property
+    def _effects(self) -> Effects:
+        fit = self._state
+        if isinstance(fit, TwoLevelFit):
+            return fit.effects
+        return Effects.one_level(fit.effects, fit.sigma2_u * fit.unshrunk, float(fit.sigma2_u[0]))
+
+    def _unit_model(self) -> UnitModel:
+        """The fit, as predictions and bootstrap populations need it."""
+        sample, fit = self._sample, self._state
+        return UnitModel(
+            sample=sample,
+            fixed=fit.fixed,
+            sample_fixed=fit.fixed(sample.X),
+            effects=self._effects,
+            sigma2_e=self._sigma2_e,
+            coef=self._fixed.coef,
+            variance=self._variance,
+            weights=sample.weights if fit.is_weighted else None,
+        )
+
+    def _variance_draw(self) -> VarianceDraw:
+        """The variances of a bootstrap population. An estimate near zero is not taken as true."""
+        fit, sigma2_e = self._state, self._sigma2_e
+        if isinstance(fit, NestedErrorFit):
+            return partial(_same_variances, (float(fit.cautious_ratio[0]) * sigma2_e, 0.0))
+        if not self.variance_floor:
+            return partial(_same_variances, tuple(ratio * sigma2_e for ratio in fit.ratios))
+        grid = fit.posterior
+        variances = sigma2_e * np.column_stack([grid.ratio_u, grid.ratio_v])
+        return partial(_drawn_variances, variances, np.cumsum(grid.probability)[:-1])
+
+    def _rough_error(self, rows: Rows) -> FloatArray:
+        """Roughly the root MSE of each row's mean on the model's scale."""
+        fit = self._state
+        if isinstance(fit, NestedErrorFit):
+            assert not isinstance(rows, ClusterRows)
+            return mse.spread(fit, rows)
+        weights = two_level_mse.cautious_shrinkage(fit, self._least_ratios)
+        return two_level_mse.rough_error(self._unit_model(), weights, rows)
+
+    def _fixed_residuals(self) -> tuple[FloatArray, FloatArray]:
+        sample = self._sample
+        return sample.y, sample.y - self._state.fixed(sample.X)
+
+    def _warn_about_variances(self) -> None:
         fit = self._state
         if not fit.converged:
-            warn("The search for the variance ratio did not converge.", ConvergenceWarning)
+            warn("The search for the variances did not converge.", ConvergenceWarning)
         if fit.response.is_exact:
+            level = "domains" if self._sample.clusters is None else "clusters"
             warn(
-                "The unit variance sigma2_e is estimated at zero: within domains, y is constant or "
-                "an exact function of the features, so sampled domains get an MSE of zero. Check "
-                "that y is not among the features."
+                f"The unit variance sigma2_e is estimated at zero: within {level}, y is constant "
+                f"or an exact function of the features, so sampled {level} get an MSE of zero. "
+                "Check that y is not among the features.",
+                BoundaryWarning,
             )
-        elif sample.labelled and self.sigma2_u_ == 0:
-            warn_of_no_effects(fit.has_effects)
+        else:
+            self._warn_if_no_effects(fit.has_effects)
 
     def summary(self) -> Summary:
         """Coefficients with standard errors, variances, log-likelihood, AIC and BIC.
@@ -82,8 +199,28 @@ class NestedErrorModel(Model):
             Prints as a table, and has the frames ``coefficients`` and ``statistics``.
         """
         check_is_fitted(self)
-        fit, regressors = self._state, self._state.regressors
-        title = f"{type(self).__name__} by {fit.method.upper()}"
+        fit, clusters, variance = self._state, self._sample.clusters, self._variance
+        title = f"{type(self).__name__} by {fit.method.upper().replace('BAYES', 'Bayes')}"
         title += ", with survey weights" if fit.is_weighted else ""
-        criteria = information_criteria(fit.log_likelihood, regressors.k + 2, len(self._sample))
-        return summarise_linear(self, title, regressors, fit.covariance, criteria)
+        extra: dict[str, Any] = {}
+        if clusters is not None:
+            extra |= {"clusters": len(clusters), "sigma2_cluster": self.sigma2_cluster_}
+        if variance is not None:
+            pairs = zip(self.variance_features_, self.variance_coef_, strict=True)
+            extra |= {f"log variance per unit of {name}": float(coef) for name, coef in pairs}
+            if variance.factor_variance:
+                extra["variance of the domains' factors"] = variance.factor_variance
+        count = fit.regressors.k + 2 + len(extra) - (clusters is not None)
+        extra |= information_criteria(fit.log_likelihood, count, len(self._sample))
+        return summarise_linear(self, title, fit.regressors, fit.covariance, extra)
+
+
+def _same_variances(variances: Any, rng: np.random.Generator) -> tuple[float, float]:
+    return variances
+
+
+def _drawn_variances(
+    variances: FloatArray, cumulative: FloatArray, rng: np.random.Generator
+) -> tuple[float, float]:
+    sigma2_u, sigma2_v = variances[np.searchsorted(cumulative, rng.random())]
+    return sigma2_u, sigma2_v

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ..._arrays import FloatArray, IntArray
-from ...base.descriptions import MixedEquations, Unobserved
+from ...base.descriptions import MixedEquations
 from ...carriers.rows import Rows
 from ...frames.block import Block
 from .design import Regressors
@@ -54,6 +54,9 @@ def mixed_equations(fit: NestedErrorFit, rows: Rows) -> MixedEquations:
         residual=rows.take(fit.residuals),
         effect_variance=effect_variance(fit, rows),
         coef_root=np.linalg.cholesky(fit.covariance).astype(np.float64, copy=False),
+        least_variance=fit.sigma2_e
+        * fit.least_ratio
+        / (1 + rows.take(fit.effective_n) * fit.least_ratio),
     )
 
 
@@ -87,19 +90,3 @@ def census_blocks(
         yield Block(units.group, units.count, fixed(units.values, units.group))
     row = rows.of_domains(sample_codes)
     yield Block(row[row >= 0], -np.ones(np.count_nonzero(row >= 0)), sample_fixed[row >= 0])
-
-
-def unobserved(fit: NestedErrorFit, rows: Rows) -> Unobserved:
-    """The model's distribution of the units that it has not seen."""
-    X, codes = fit.regressors.X, fit.regressors.codes
-    return Unobserved(
-        row=np.arange(len(rows)),
-        effect=rows.take(fit.effects),
-        effect_variance=effect_variance(fit, rows),
-        sigma2_u=float(fit.sigma2_u[0]),
-        sigma2_e=float(fit.sigma2_e[0]),
-        blocks=lambda: unobserved_blocks(fit.fixed, X, codes, rows),
-        sample_fixed=fit.fixed(X),
-        sample_effect=fit.effects[codes],
-        coef=fit.coef if rows.census is None and rows.sizes is not None else None,
-    )

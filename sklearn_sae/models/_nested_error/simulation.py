@@ -1,43 +1,14 @@
-"""Bootstrap populations from a fitted nested-error model."""
+"""Many bootstrap replicates of a one-level fit at once, from its sufficient statistics."""
 
 import numpy as np
 
 from ..._arrays import FloatArray
-from ...base.descriptions import Replicate
 from ...carriers.draws import Draws
 from ...carriers.rows import Rows
 from ...carriers.sample import Sample
 from .design import Regressors, Response
 from .fit import NestedErrorFit
 from .prediction import domain_values
-
-
-class _Simulator:
-    def __init__(self, fit: NestedErrorFit, sample: Sample, rows: Rows) -> None:
-        self.fit, self.sample, self.rows, self.draws = fit, sample, rows, Draws(sample, rows)
-        self.sd_u, self.sd_e = np.sqrt(fit.sigma2_u), np.sqrt(fit.sigma2_e)
-
-    def _truth(
-        self, rng: np.random.Generator, means: FloatArray, effects: FloatArray
-    ) -> FloatArray:
-        left = np.where(self.rows.unobserved > 0, self.rows.unobserved, 1.0)
-        errors = self.draws.per_row(rng, *effects.shape[:-1]) * (self.sd_e / np.sqrt(left))
-        return domain_values(self.fit, self.rows, means, effects + errors)
-
-
-class UnitSimulator(_Simulator):
-    """Draws y for every surveyed unit, so that any chain can be fitted to it again."""
-
-    def __init__(self, fit: NestedErrorFit, sample: Sample, rows: Rows) -> None:
-        super().__init__(fit, sample, rows)
-        self.fixed = fit.fixed(sample.X)
-
-    def __call__(self, rng: np.random.Generator) -> Replicate:
-        sample = self.sample
-        of_domains, of_rows = (self.sd_u * effects for effects in self.draws.effects(rng))
-        y = self.fixed + of_domains[sample.codes] + self.sd_e * self.draws.per_unit(rng)
-        means = sample.sums(y - self.fit.response.centre) / sample.counts
-        return Replicate(sample.with_y(y), self._truth(rng, means, of_rows), of_rows)
 
 
 class _WithinErrors:
@@ -74,11 +45,12 @@ class _WithinErrors:
         self.dof = n.sum() - len(n) - np.count_nonzero(self.contrast_sd) - np.count_nonzero(kept)
 
 
-class StatisticSimulator(_Simulator):
+class StatisticSimulator:
     """Draws the sufficient statistics themselves, so a replicate's cost does not depend on n."""
 
     def __init__(self, fit: NestedErrorFit, sample: Sample, rows: Rows) -> None:
-        super().__init__(fit, sample, rows)
+        self.fit, self.rows, self.draws = fit, rows, Draws(sample, rows)
+        self.sd_u, self.sd_e = np.sqrt(fit.cautious_ratio * fit.sigma2_e), np.sqrt(fit.sigma2_e)
         self.law = _WithinErrors(fit.regressors)
 
     def __call__(self, rng: np.random.Generator, count: int) -> tuple[Response, FloatArray]:
@@ -107,4 +79,6 @@ class StatisticSimulator(_Simulator):
             weighted_means=weighted_means,
             weighted_cross=weighted_cross,
         )
-        return response, self._truth(rng, response.means, of_rows)
+        left = np.where(self.rows.unobserved > 0, self.rows.unobserved, 1.0)
+        errors = self.draws.per_row(rng, count) * (self.sd_e / np.sqrt(left))
+        return response, domain_values(fit, self.rows, response.means, of_rows + errors)

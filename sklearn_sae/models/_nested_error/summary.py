@@ -15,9 +15,11 @@ def summarise_linear(
 ) -> Summary:
     """The summary of a unit-level linear model, given its coefficients' covariance in z."""
     names, estimates, rows = model._sample.feature_names, model.coef_, regressors.slopes
+    if regressors.used is not None:
+        names, rows = [names[j] for j in np.flatnonzero(regressors.used)], rows[regressors.used]
     if regressors.fit_intercept:
         names, estimates = ["intercept", *names], np.append(model.intercept_, estimates)
-        rows = np.vstack([regressors.to_basis(np.zeros((1, len(model.coef_)))), rows])
+        rows = np.vstack([regressors.to_basis(np.zeros((1, len(regressors.centre)))), rows])
     statistics = {
         "units": len(model._sample),
         "domains": len(model.domains_),

@@ -7,17 +7,15 @@ from ..._arrays import FloatArray
 from ...indicators.definitions import Average, Indicator, Mean, Poverty, Quantile
 from ...scales import BoxCox
 from .._census.moment_draws import MomentDraws
-from ._normal_units import NormalUnits
+from ._units import Units
 
 
-def expected(average: Average, units: NormalUnits, line: float) -> FloatArray:
+def expected(average: Average, units: Units, line: float) -> FloatArray:
     """The expectation of what each unit adds to the average."""
     return units.shortfall(line, average.order) if isinstance(average, Poverty) else units.mean()
 
 
-def draw_totals(
-    average: Average, draws: MomentDraws, units: NormalUnits, line: float
-) -> FloatArray:
+def draw_totals(average: Average, draws: MomentDraws, units: Units, line: float) -> FloatArray:
     """A draw of each row's total of it."""
     mean = expected(average, units, line)
     if not isinstance(average, Poverty):

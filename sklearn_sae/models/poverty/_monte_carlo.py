@@ -12,16 +12,22 @@ from ...inputs.limits import require_memory
 from ...scales import BoxCox
 from .._census.linked import LinkedCensus
 from .._census.packed import Linear
+from .._common.error_shape import ErrorShape
+from .._common.unit_variance import UnitVariance
 
 _VALUES_AT_ONCE = 2**17
 
 
 class Area(NamedTuple):
-    """A domain or a region. Its unobserved units come row by row, ``sizes`` of each."""
+    """A domain or a region. Its unobserved units come group by group, ``sizes`` of each.
 
-    rows: IntArray
+    ``sd`` is the root of each unit's relative variance, where that differs.
+    """
+
+    groups: IntArray
     sizes: IntArray
     fixed: FloatArray
+    sd: FloatArray | None
     weights: FloatArray | None
     observed: IntArray
 
@@ -42,7 +48,11 @@ def _split(keys: IntArray, count: int) -> list[IntArray]:
 
 
 def gather_areas(
-    census: LinkedCensus, fixed: Linear, area_of_row: IntArray, row_ranks: IntArray
+    census: LinkedCensus,
+    fixed: Linear,
+    variance: UnitVariance | None,
+    area_of_row: IntArray,
+    row_ranks: IntArray,
 ) -> list[Area]:
     """Every unobserved unit's fixed part, in an order that does not depend on the census's."""
     pieces: list[list[FloatArray]] = [[] for _ in area_of_row]
@@ -55,7 +65,10 @@ def gather_areas(
             "Predict for some of the domains at a time.",
         )
         weighted = block.weight is not None
-        lines = np.array([block.linear(fixed), *([block.weight] if weighted else [])])
+        columns = [block.linear(fixed), *([block.weight] if weighted else [])]
+        if variance is not None:
+            columns.append(np.sqrt(variance.from_exponent(block.linear(variance.exponent))))
+        lines = np.array(columns)
         starts = block.starts
         if block.count is not None:
             count = np.round(block.count).astype(np.int64)
@@ -73,11 +86,21 @@ def gather_areas(
     observed = _split(area_of_row[census.observed_row], n_areas)
     for rows, seen in zip(_split(area_of_row, n_areas), observed, strict=True):
         rows = rows[np.argsort(row_ranks[rows])]
-        units = [np.hstack([np.empty((1 + weighted, 0)), *pieces[row]]) for row in rows]
-        joined = np.hstack([u[:, np.lexsort(u[::-1])] if weighted else np.sort(u) for u in units])
+        width = 1 + weighted + (variance is not None)
+        units = [np.hstack([np.empty((width, 0)), *pieces[row]]) for row in rows]
+        joined = np.hstack([u[:, np.lexsort(u[::-1])] if width > 1 else np.sort(u) for u in units])
         weights = np.append(joined[1], census.observed_weight[seen]) if weighted else None
         sizes = np.array([each.shape[1] for each in units])
-        areas.append(Area(rows, sizes, joined[0], weights, census.observed[seen]))
+        areas.append(
+            Area(
+                rows,
+                sizes,
+                joined[0],
+                None if variance is None else joined[-1],
+                weights,
+                census.observed[seen],
+            )
+        )
     return areas
 
 
@@ -93,18 +116,25 @@ def stratified_normals(rng: np.random.Generator, n_draws: int, count: int) -> Fl
 
 
 class Simulation(NamedTuple):
-    """What turns domain effects into indicators. ``y`` is the survey's, on its own scale."""
+    """What turns domain effects into indicators. ``y`` is the survey's, on its own scale.
+
+    By group, ``sd`` is that of the errors, ``spread`` the variance of the effects among the units,
+    and ``n_clusters`` the number of equal clusters that would concentrate them as theirs do.
+    """
 
     indicators: Sequence[Indicator]
     y: FloatArray
-    sd: float
+    sd: FloatArray
+    spread: FloatArray
+    n_clusters: FloatArray
+    shape: ErrorShape | None
     scale: BoxCox | None
     line: float
 
     def run(
         self, areas: list[Area], start: Callable[[Area], tuple[np.random.Generator, FloatArray]]
     ) -> Outcome:
-        """``start`` gives an area's generator, and its rows' effects in each draw."""
+        """``start`` gives an area's generator, and its groups' effects in each draw."""
         values = np.empty((len(self.indicators), len(areas)))
         undefined = np.zeros(values.shape, dtype=np.int64)
         n_draws = n_outside = 0
@@ -127,10 +157,24 @@ class Simulation(NamedTuple):
         return Outcome(values, undefined, n_draws, n_outside)
 
     def _draw(self, area: Area, effects: FloatArray, rng: np.random.Generator) -> FloatArray:
-        drawn = rng.standard_normal((len(effects), len(area.fixed)))
-        drawn *= self.sd
+        size = len(effects), len(area.fixed)
+        if self.shape is None:
+            drawn = rng.standard_normal(size)
+        else:
+            drawn = self.shape.draw(area.fixed, rng.random(size))
+        is_one = len(area.groups) == 1
+        sd = self.sd[area.groups] if is_one else np.repeat(self.sd[area.groups], area.sizes)
+        drawn *= sd if area.sd is None else sd * area.sd
         drawn += area.fixed
-        drawn += effects if len(area.rows) == 1 else np.repeat(effects, area.sizes, axis=1)
+        drawn += effects if is_one else np.repeat(effects, area.sizes, axis=1)
+        for i in np.flatnonzero((self.spread[area.groups] > 0) & (area.sizes > 1)):
+            end, group, size_i = area.sizes[: i + 1].sum(), area.groups[i], area.sizes[i]
+            count = int(np.clip(np.round(self.n_clusters[group]), 2, size_i))
+            # The units are dealt out to clusters, whose effects differ about the group's mean.
+            gaps = rng.standard_normal((len(effects), count))
+            gaps -= gaps.mean(axis=1, keepdims=True)
+            gaps *= np.sqrt(self.spread[group] * count / (count - 1))
+            drawn[:, end - size_i : end] += gaps[:, np.arange(size_i) % count]
         return drawn
 
     def _measure(self, area: Area, drawn: FloatArray) -> FloatArray:

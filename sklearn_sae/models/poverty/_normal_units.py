@@ -22,7 +22,10 @@ def _density(z: FloatArray) -> FloatArray:
 
 
 class NormalUnits:
-    """A block's units, normal about their fixed part plus their row's ``effects``."""
+    """A block's units, normal about their fixed part plus their group's ``effects``.
+
+    ``sd`` has one value per group, or one per line where the block has an ``exponent``.
+    """
 
     def __init__(
         self,
@@ -33,7 +36,7 @@ class NormalUnits:
         scale: BoxCox | None,
     ) -> None:
         self.block, self.fixed, self.scale = block, fixed, scale
-        self._effects, self._sd = effects[block.rows], sd[block.rows]
+        self._effects, self._sd = effects[block.rows], sd
 
     @cached_property
     def centre(self) -> FloatArray:
@@ -43,11 +46,14 @@ class NormalUnits:
     @cached_property
     def sd(self) -> FloatArray:
         """Each line's standard deviation there."""
-        return self.block.per_line(self._sd)
+        block = self.block
+        return block.per_line(self._sd[block.rows]) if block.exponent is None else self._sd
 
     def _score(self, value: float) -> FloatArray:
         """How many standard deviations a value on the model's scale lies above each line's mean."""
-        return self.block.linear(self.fixed, self._effects - value, -1 / self._sd)
+        if self.block.exponent is not None:
+            return (value - self.centre) / self._sd
+        return self.block.linear(self.fixed, self._effects - value, -1 / self._sd[self.block.rows])
 
     def outside(self) -> FloatArray:
         """The chance of a value that the transform's inverse moves to a limit."""

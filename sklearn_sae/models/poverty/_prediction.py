@@ -1,31 +1,22 @@
-"""What a fitted nested-error model says about indicators: estimates, and bootstrap truths."""
-
-from collections.abc import Callable
-from functools import cached_property
+"""What a fitted nested-error model says about indicators."""
 
 import numpy as np
+import pandas as pd
 
 from ..._arrays import FloatArray
-from ..._kernels.normal import normal_cdf
-from ...base.descriptions import Replicate
 from ...carriers.draws import Draws
-from ...carriers.rows import Rows
-from ...carriers.sample import Sample
-from ...exceptions import warn
-from ...frames.block import Block
+from ...exceptions import NoEstimateWarning, TransformWarning, warn
 from ...frames.regions import Regions
 from ...indicators.definitions import Average, Indicator
 from ...inputs.messages import name_domains
 from .._census.linked import LinkedCensus
-from .._census.moment_draws import MomentDraws
-from .._census.packed import AS_GIVEN, Linear, PackedBlock
-from .._nested_error.fit import NestedErrorFit
-from .._nested_error.prediction import effect_variance
-from ._indicator_moments import draw_totals, expected
-from ._monte_carlo import Area, Simulation, gather_areas, stratified_normals
-from ._normal_units import NormalUnits
+from .._census.packed import Linear, PackedBlock
+from .._common.error_shape import ErrorShape
+from .._common.unit_model import UnitModel
+from ._indicator_moments import expected
+from ._monte_carlo import Area, Outcome, Simulation, gather_areas, stratified_normals
+from ._units import UnitLaw
 
-_BINS_PER_SD = 8
 _OUTSIDE = "the range of the transform's inverse"
 
 
@@ -34,34 +25,45 @@ class IndicatorModel:
 
     def __init__(
         self,
-        fit: NestedErrorFit,
-        sample: Sample,
-        rows: Rows,
+        model: UnitModel,
+        fixed: Linear,
+        shape: ErrorShape | None,
         census: LinkedCensus,
         indicators: dict[str, Indicator],
     ) -> None:
-        self.fit, self.sample, self.rows, self.census = fit, sample, rows, census
+        self.model, self.fixed, self.shape, self.census = model, fixed, shape, census
+        self.sample, self.groups, self.rows = model.sample, census.groups, census.groups.rows
         self.names = list(indicators)
         self.averages = {n: each for n, each in indicators.items() if isinstance(each, Average)}
         self.simulated = {n: each for n, each in indicators.items() if n not in self.averages}
-        centre = fit.regressors.centre
-        self.fixed = Linear(float(fit.fixed(centre[None])[0]), centre, fit.coef)
-        self.sd_e = float(np.sqrt(fit.sigma2_e[0]))
+        self.exponent = None if model.variance is None else model.variance.exponent
 
-    @cached_property
-    def draws(self) -> Draws:
-        return Draws(self.sample, self.rows)
+    def law(self, effects: FloatArray, variance: FloatArray, errors: FloatArray) -> UnitLaw:
+        """From each group's mean and variance of effects, and its variance of errors."""
+        return UnitLaw(
+            effects, variance, errors, self.model.variance, self.shape, self.sample.scale
+        )
 
     def areas(self) -> list[Area]:
         """The domains, or the regions that they make up, unit by unit."""
-        if self.rows.regions is None:
-            each = np.arange(len(self.rows))
-            return gather_areas(self.census, self.fixed, each, each)
-        return gather_areas(self.census, self.fixed, self.rows.regions.codes, self.draws.row_ranks)
+        groups, regions = self.groups, self.rows.regions
+        area, ranks = groups.row, np.arange(len(groups))
+        if regions is not None or len(groups) > len(self.rows):
+            area = area if regions is None else regions.codes[area]
+            ranks = groups.ranks(Draws(self.sample, self.rows))
+        return gather_areas(self.census, self.fixed, self.model.variance, area, ranks)
 
-    def simulation(self, y: FloatArray, line: float) -> Simulation:
-        """For the indicators with no closed form."""
-        return Simulation(list(self.simulated.values()), y, self.sd_e, self.sample.scale, line)
+    def simulation(
+        self, y: FloatArray, line: float, errors: FloatArray, spread: FloatArray
+    ) -> Simulation:
+        """For the indicators with no closed form, given each group's two variances."""
+        indicators, n_clusters = (
+            list(self.simulated.values()),
+            1 / np.maximum(self.groups.concentration, 1e-12),
+        )
+        return Simulation(
+            indicators, y, np.sqrt(errors), spread, n_clusters, self.shape, self.sample.scale, line
+        )
 
     def assemble(
         self, totals: list[FloatArray], simulated: list[FloatArray], y: FloatArray, line: float
@@ -69,10 +71,8 @@ class IndicatorModel:
         """All indicators in order, given the averages' totals over the unobserved units."""
         values = dict(zip(self.simulated, simulated, strict=True))
         for (name, average), total in zip(self.averages.items(), totals, strict=True):
-            total, mass = (
-                total + self.census.observed_totals(average.of_units(y, line)),
-                self.rows.mass,
-            )
+            total = total + self.census.observed_totals(average.of_units(y, line))
+            total, mass = self.groups.by_row(total), self.rows.mass
             if self.rows.regions is not None:
                 regions = Regions(self.rows.regions)
                 total, mass = regions.sum(total), regions.sum(mass)
@@ -81,32 +81,45 @@ class IndicatorModel:
 
     def predict(self, line: float, n_draws: int, seed: int) -> FloatArray:
         """Each indicator's expectation given the survey."""
-        effects, variance = self.rows.take(self.fit.effects), effect_variance(self.fit, self.rows)
-        totals = self._totals(effects, np.sqrt(variance + self.sd_e**2), line)
+        effects, y = self.model.effects.of_groups(self.groups), self.sample.original_y
+        errors = self.model.group_variances(self.groups)
+        totals = self._totals(self.law(effects.mean, effects.unit_variance, errors), line)
 
         def start(area: Area) -> tuple[np.random.Generator, FloatArray]:
             # Seeded by size, so an area's result depends on no label and on no other area.
             rng = np.random.default_rng([seed, len(area.fixed), len(area.observed)])
-            normals = stratified_normals(rng, n_draws, len(area.rows))
-            return rng, effects[area.rows] + np.sqrt(variance[area.rows]) * normals
+            groups = area.groups
+            row, rows = pd.factorize(self.groups.row[groups])
+            drawn = (
+                effects.with_domain[groups] * stratified_normals(rng, n_draws, len(rows))[:, row]
+            )
+            if self.sample.clusters is not None:
+                own = np.sqrt(effects.own_variance[groups])
+                drawn += own * stratified_normals(rng, n_draws, len(groups))
+            return rng, effects.mean[groups] + drawn
 
-        simulated = self._simulate(start, line) if self.simulated else []
-        return self.assemble(totals, simulated, self.sample.original_y, line)
+        simulated = []
+        if self.simulated:
+            simulation = self.simulation(y, line, errors, effects.spread)
+            simulated = self._report(simulation.run(self.areas(), start))
+        return self.assemble(totals, simulated, y, line)
 
-    def _totals(self, effects: FloatArray, sd: FloatArray, line: float) -> list[FloatArray]:
+    def _totals(self, law: UnitLaw, line: float) -> list[FloatArray]:
         if not self.averages:
             return []
         scale = self.sample.scale
         has_limits = scale is not None and bool(np.isfinite(scale.limits).any())
 
         def evaluate(block: PackedBlock, fixed: Linear) -> list[FloatArray]:
-            units = NormalUnits(block, fixed, effects, sd, scale)
+            units = law.units(block, fixed)
             values = [expected(average, units, line) for average in self.averages.values()]
             return [*values, units.outside()] if has_limits else values
 
-        with np.errstate(over="ignore"):
-            totals = self.census.totals(self.fixed, evaluate, len(self.averages) + has_limits)
-        overflows = ~np.isfinite(totals).all(axis=0)
+        with np.errstate(over="ignore", invalid="ignore"):
+            totals = self.census.totals(
+                self.fixed, evaluate, len(self.averages) + has_limits, self.exponent
+            )
+        overflows = self.groups.by_row(~np.isfinite(totals).all(axis=0)) > 0
         if overflows.any():
             raise ValueError(
                 f"The prediction overflows in {name_domains(self.rows.labels[overflows])}. Check "
@@ -115,18 +128,17 @@ class IndicatorModel:
         if has_limits and totals[-1].sum() >= 1 and not self.simulated:
             warn(
                 f"The model puts {totals[-1].sum():.0f} of {self.rows.mass.sum():.0f} units "
-                f"outside {_OUTSIDE}. They count at its limit."
+                f"outside {_OUTSIDE}. They count at its limit.",
+                TransformWarning,
             )
         return list(totals[: len(self.averages)])
 
-    def _simulate(
-        self, start: Callable[[Area], tuple[np.random.Generator, FloatArray]], line: float
-    ) -> list[FloatArray]:
-        outcome = self.simulation(self.sample.original_y, line).run(self.areas(), start)
+    def _report(self, outcome: Outcome) -> list[FloatArray]:
         if outcome.n_outside:
             warn(
                 f"{outcome.n_outside} of {outcome.n_draws} Monte Carlo draws fell outside "
-                f"{_OUTSIDE} and were moved to its limit."
+                f"{_OUTSIDE} and were moved to its limit.",
+                TransformWarning,
             )
         labels = self.rows.labels if self.rows.regions is None else self.rows.regions.values
         for name, undefined in zip(self.simulated, outcome.n_undefined, strict=True):
@@ -135,62 +147,7 @@ class IndicatorModel:
                     f"{name!r} has no value in {undefined.sum()} simulated populations of "
                     f"{name_domains(labels[undefined > 0])}, as when it divides by a total that is "
                     "not positive. The estimate averages the others (NaN if there are none) and "
-                    "is unreliable there. A transform that keeps y positive avoids this."
+                    "is unreliable there. A transform that keeps y positive avoids this.",
+                    NoEstimateWarning,
                 )
         return list(outcome.values)
-
-
-class IndicatorSimulator:
-    """Draws a bootstrap survey and its population's indicators (Molina and Rao 2010).
-
-    With ``median_share``, the true poverty line is that share of the replicate's true median, so
-    the error of estimating the line counts in the MSE.
-    """
-
-    def __init__(self, model: IndicatorModel, line: float, median_share: float | None) -> None:
-        self.model, self.line, self.median_share = model, line, median_share
-        if model.simulated:
-            model.census.keep()
-        self.sample_fixed = model.fixed(model.sample.X)
-        self.sd_u, self.sd_e = np.sqrt(model.fit.sigma2_u), np.full(len(model.rows), model.sd_e)
-        self.areas = model.areas() if model.simulated else []
-        self.area_order = np.argsort([model.draws.row_ranks[a.rows[0]] for a in self.areas])
-        self.condensed = model.census.condense(model.fixed, model.sd_e / _BINS_PER_SD)
-        fixed = self.sample_fixed[model.census.unlinked, None]
-        self.unlinked = PackedBlock.pack(Block(model.census.unlinked_row, None, fixed))
-
-    def _true_line(self, centres: FloatArray) -> float:
-        """From the median of the population that the surveyed units stand for."""
-        if self.median_share is None:
-            return self.line
-        from scipy.optimize import brentq
-
-        sample, scores = self.model.sample, centres / self.model.sd_e
-
-        def excess(score: float) -> float:
-            return float(np.average(normal_cdf(score - scores), weights=sample.weights)) - 0.5
-
-        median = self.model.sd_e * np.array(brentq(excess, scores.min() - 1, scores.max() + 1))
-        median = median if sample.scale is None else sample.scale.inverse(median)
-        return self.median_share * float(median)
-
-    def __call__(self, rng: np.random.Generator) -> Replicate:
-        model, draws, census = self.model, self.model.draws, self.model.census
-        of_domains, of_rows = (self.sd_u * effects for effects in draws.effects(rng))
-        centres = self.sample_fixed + of_domains[model.sample.codes]
-        sample = model.sample.with_y(centres + model.sd_e * draws.per_unit(rng))
-        y, line = sample.original_y, self._true_line(centres)
-
-        units = NormalUnits(self.condensed, AS_GIVEN, of_rows, self.sd_e, sample.scale)
-        moments = MomentDraws(self.condensed, draws.row_ranks, census.unseen_share, rng)
-        apart, totals = NormalUnits(self.unlinked, AS_GIVEN, of_rows, self.sd_e, sample.scale), []
-        for average in model.averages.values():
-            errors = average.of_units(y[census.unlinked], line) - expected(average, apart, line)
-            totals.append(
-                draw_totals(average, moments, units, line) + census.unlinked_totals(errors)
-            )
-        outcome = model.simulation(y, line).run(
-            [self.areas[i] for i in self.area_order], lambda area: (rng, of_rows[None, area.rows])
-        )
-        simulated = list(outcome.values[:, np.argsort(self.area_order)])
-        return Replicate(sample, model.assemble(totals, simulated, y, line))

@@ -13,16 +13,17 @@ from ...base.descriptions import Replicate, Simulator
 from ...carriers.estimates import Estimates
 from ...carriers.rows import Rows
 from ...carriers.sample import Sample
-from ...exceptions import warn
+from ...exceptions import OutOfRangeWarning, warn
 from ...frames.regions import Regions
 from ...indicators.definitions import Average, Mean, Poverty, read_indicators
-from ...inputs.parameters import check_flag
+from ...inputs.parameters import check_choice, check_flag
 from ...parallel import seed_sequence
 from .._census.linked import LinkedCensus, warn_if_weights_differ
-from .._nested_error import mse
+from .._common.error_shape import ERRORS, ErrorShape
 from .._nested_error.model import NestedErrorModel
 from ._indicator_moments import rough_error
-from ._prediction import IndicatorModel, IndicatorSimulator
+from ._populations import IndicatorSimulator
+from ._prediction import IndicatorModel
 
 
 class EBP(NestedErrorModel):
@@ -59,13 +60,23 @@ class EBP(NestedErrorModel):
         fits the model without them; a relative line and later steps still use them.
     random_state : int, NumPy generator or None, default=0
         Seeds the Monte Carlo. A fitted model always predicts the same.
+    cluster_effects, variance, variance_only, variance_floor
+        As in ``EBLUP``.
+    errors : {"auto", "normal", "empirical"}, default="auto"
+        The distribution of the unit errors, which decides a head count. "empirical" takes that of
+        the residuals, in up to five bins of the fitted value. "auto" does so where the residuals
+        are clearly not normal, or their mean or spread differs between those bins.
 
     Attributes
     ----------
     threshold_ : float
         The poverty line in use; NaN if no indicator needs one.
+    errors_ : {"normal", "empirical"}
+        The distribution in use.
     coef_, intercept_, sigma2_u_, sigma2_e_, domains_, random_effects_, shrinkage_
         As in ``EBLUP``, on the transformed scale.
+    sigma2_cluster_, clusters_, cluster_effects_, variance_features_, variance_coef_
+        Likewise.
 
     Examples
     --------
@@ -80,6 +91,8 @@ class EBP(NestedErrorModel):
     _takes_census_weights = True
     _leaves_scale = True
     _keeps_census = True
+    _released_behaviour = {**NestedErrorModel._released_behaviour, "errors": "normal"}
+    _shape: ErrorShape | None = None
 
     def __init__(
         self,
@@ -93,7 +106,17 @@ class EBP(NestedErrorModel):
         fit_intercept: bool = True,
         use_weights: bool = True,
         random_state: Any = 0,
+        cluster_effects: bool = True,
+        variance: Any = None,
+        variance_only: Any = None,
+        variance_floor: bool = True,
+        errors: str = "auto",
     ) -> None:
+        self.cluster_effects = cluster_effects
+        self.variance = variance
+        self.variance_only = variance_only
+        self.variance_floor = variance_floor
+        self.errors = errors
         self.indicator = indicator
         self.threshold = threshold
         self.median_share = median_share
@@ -107,6 +130,7 @@ class EBP(NestedErrorModel):
     def _check_params(self) -> None:
         super()._check_params()
         check_flag("keep_observed", self.keep_observed)
+        check_choice("errors", self.errors, ERRORS)
         line = self.threshold
         if line is not None and not (isinstance(line, Real) and np.isfinite(line)):
             raise ValueError(
@@ -134,7 +158,14 @@ class EBP(NestedErrorModel):
 
     def _fit(self, sample: Sample) -> None:
         super()._fit(sample)
+        self._shape = None if self._is_linear() else self._unit_model().shape(self.errors)
+        self.errors_ = "normal" if self._shape is None else "empirical"
         self.threshold_ = self._line(sample) if self._needs_line else np.nan
+
+    def _is_linear(self) -> bool:
+        """Whether only the mean of y itself is wanted, which no shape of the errors changes."""
+        is_mean = all(isinstance(each, Mean) for each in self._indicators.values())
+        return is_mean and self._sample.scale is None
 
     def _line(self, sample: Sample) -> float:
         y = sample.original_y
@@ -154,20 +185,21 @@ class EBP(NestedErrorModel):
         if not y.min() < line <= y.max():
             warn(
                 f"The poverty line {line:g} is outside the range of the survey's y ({y.min():g} to "
-                f"{y.max():g}). It must be on y's own scale, not on the transformed one."
+                f"{y.max():g}). It must be on y's own scale, not on the transformed one.",
+                OutOfRangeWarning,
             )
         return line
 
     def _model(self, rows: Rows) -> IndicatorModel:
-        indicators = self._indicators.values()
         if rows.sizes is None and not self._is_additive():
             raise ValueError(
                 "A quantile, an inequality index or a function describes a whole domain, but "
                 "these rows are single units. Pass DomainFrame.from_units(census, domain=...)."
             )
-        is_linear = self._sample.scale is None and all(isinstance(i, Mean) for i in indicators)
-        census = LinkedCensus.of(self._sample, rows, self.keep_observed, is_linear)
-        return IndicatorModel(self._state, self._sample, rows, census, self._indicators)
+        census = LinkedCensus.of(self._sample, rows, self.keep_observed, self._is_linear())
+        return IndicatorModel(
+            self._unit_model(), self._fixed, self._shape, census, self._indicators
+        )
 
     def _shaped(self, per_indicator: Any) -> Any:
         return per_indicator if self._is_several else per_indicator[0]
@@ -184,11 +216,11 @@ class EBP(NestedErrorModel):
         estimates = super()._estimate(rows)
         if not with_spread:
             return estimates
-        error, y = mse.spread(self._state, rows), self._sample.y
+        error, y = self._rough_error(rows), self._sample.y
         if rows.regions is not None:
             regions = Regions(rows.regions)
             error = np.sqrt(regions.sum((error * rows.mass) ** 2)) / regions.sum(rows.mass)
-        sd = np.sqrt(max(y.var() - self.sigma2_u_, self._state.sigma2_e[0]))
+        sd = np.sqrt(max(y.var() - self.sigma2_u_, self._sigma2_e))
         pairs = zip(self._indicators.values(), np.atleast_2d(estimates.values), strict=True)
         spread = [
             rough_error(each, values, error, sd, self._sample.scale) for each, values in pairs
@@ -198,7 +230,9 @@ class EBP(NestedErrorModel):
     def _simulator(self, rows: Rows) -> Simulator:
         is_relative = self._needs_line and self.threshold is None
         share = self.median_share if is_relative else None
-        simulate = IndicatorSimulator(self._model(rows), self.threshold_, share)
+        simulate = IndicatorSimulator(
+            self._model(rows), self._variance_draw(), self.threshold_, share
+        )
 
         def draw(rng: np.random.Generator) -> Replicate:
             replicate = simulate(rng)

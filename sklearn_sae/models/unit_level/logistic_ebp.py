@@ -21,8 +21,8 @@ from ...inputs.parameters import check_flag
 from .._census.linked import LinkedCensus, warn_if_weights_differ
 from .._census.moment_draws import MomentDraws
 from .._census.packed import AS_GIVEN, Linear, PackedBlock
+from .._common.clustered import warn_of_no_effects
 from .._common.summary import Summary, information_criteria
-from .._nested_error.model import warn_of_no_effects
 from ._grouped_sample import GroupedModel
 from ._logistic_fit import MAX_SIGMA, LogisticFit, fit_logistic, normal_rule
 

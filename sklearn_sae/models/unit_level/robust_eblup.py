@@ -13,8 +13,8 @@ from ...carriers.rows import Rows
 from ...carriers.sample import Sample
 from ...exceptions import warn
 from ...inputs.parameters import check_flag
+from .._common.clustered import warn_of_no_effects
 from .._common.summary import Summary
-from .._nested_error.model import warn_of_no_effects
 from .._nested_error.prediction import unobserved_blocks
 from ._grouped_sample import GroupedModel
 from ._robust_fit import bias_corrections, fit_robust, huber_weights

@@ -1,0 +1,66 @@
+"""Unit variances that differ with the features or between domains."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._arrays import FloatArray, IntArray
+from ...carriers.groups import Groups
+from ...carriers.sample import Sample
+from .._census.packed import Linear
+
+
+@dataclass(frozen=True, eq=False)
+class UnitVariance:
+    """A unit's variance over ``sigma2_e``: ``exp((x - centre)'coef)`` times its domain's factor.
+
+    Attributes
+    ----------
+    centre, coef, columns
+        One entry per column of X, and the columns whose coefficient was fitted.
+    limits
+        Of the exponent, so that a census unit far from the survey's gets no absurd variance.
+    factors, factor_variance
+        Each sampled domain's predicted factor, and the variance of the true factors about 1.
+    """
+
+    centre: FloatArray
+    coef: FloatArray
+    columns: IntArray
+    limits: tuple[float, float]
+    factors: FloatArray
+    factor_variance: float = 0.0
+
+    @property
+    def exponent(self) -> Linear:
+        """The log of the relative variance, before the limits."""
+        return Linear(0.0, self.centre, self.coef)
+
+    def from_exponent(self, exponent: FloatArray) -> FloatArray:
+        """The relative variance of units, less their domain's factor."""
+        return np.exp(np.clip(exponent, *self.limits))
+
+    def __call__(self, X: FloatArray) -> FloatArray:
+        """The same, from their features."""
+        columns = self.columns
+        return self.from_exponent((X[:, columns] - self.centre[columns]) @ self.coef[columns])
+
+    def of_survey(self, sample: Sample) -> FloatArray:
+        """Each survey row's relative variance."""
+        return self(sample.X) * self.factors[sample.codes]
+
+    def of_groups(self, groups: Groups) -> FloatArray:
+        """Each group's factor."""
+        return groups.take(self.factors, 1.0)
+
+    def of_rows(self, sample: Sample, groups: Groups) -> FloatArray:
+        """About the mean relative variance of each row's units, less the factor.
+
+        A domain's units are taken to spread about its mean features as the survey's do.
+        """
+        rows = groups.rows
+        if rows.sizes is None:
+            return self(rows.X)
+        exponent = np.log(self(sample.X))
+        inside = exponent - (sample.sums(exponent) / sample.counts)[sample.codes]
+        return self(rows.X) * np.average(np.exp(inside), weights=sample.weights)
