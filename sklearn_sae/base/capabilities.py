@@ -59,6 +59,14 @@ class AppliesToClusters(Protocol):
 
 
 @runtime_checkable
+class AddsFeatures(Protocol):
+    """For a step before the model that adds features which only a row's domain can tell."""
+
+    def _extend(self, rows: Rows) -> Rows:
+        """The same rows, with those features in their table or census."""
+
+
+@runtime_checkable
 class DrawsFromDesign(Protocol):
     """Gives the bootstrap of an estimator that has no model of the population."""
 
