@@ -26,12 +26,16 @@ def split_chain(steps: Sequence[Step]) -> tuple[Model, list["Adjustment"]]:
 
 
 def run_chain(
-    steps: Sequence[Step], rows: Rows, with_spread: bool = False, truth: FloatArray | None = None
+    steps: Sequence[Step],
+    rows: Rows,
+    with_spread: bool = False,
+    truth: FloatArray | None = None,
+    rng: np.random.Generator | None = None,
 ) -> Estimates:
     """Predict with fitted steps for rows that are already matched."""
     model, adjustments = split_chain(steps)
     estimates = model._estimate(rows, with_spread)
-    estimates = estimates if truth is None else replace(estimates, truth=truth)
+    estimates = estimates if truth is None else replace(estimates, truth=truth, rng=rng)
     for step in adjustments:
         capable = offered(step, AppliesToClusters)
         if isinstance(rows, ClusterRows) and not (capable and capable._applies_to_clusters()):
@@ -45,7 +49,7 @@ def _apply_to_domains(step: "Adjustment", estimates: Estimates, rows: ClusterRow
     """Run a step on whole domains, and move their clusters so that they add up to its result."""
     values, truth = estimates.values, estimates.truth
     truth = None if truth is None else rows.domain_totals(truth * rows.mass) / rows.whole.mass
-    whole = run_chain((*estimates.steps, step), rows.whole, truth=truth)
+    whole = run_chain((*estimates.steps, step), rows.whole, truth=truth, rng=estimates.rng)
     if whole.scale != estimates.scale:
         raise ValueError(
             f"With these parameters, {type(step).__name__} gives no estimates by cluster."

@@ -40,6 +40,8 @@ class Estimates(Carrier):
         In the bootstrap, the true values on the final scale.
     weight_errors
         In a batch of draws from a design, the error of each sampled domain's sum of weights.
+    rng
+        In the bootstrap, the replicate's random numbers, for a step that has an error of its own.
     """
 
     values: FloatArray
@@ -56,6 +58,7 @@ class Estimates(Carrier):
     survey_means: FloatArray | None = None
     truth: FloatArray | None = None
     weight_errors: FloatArray | None = None
+    rng: np.random.Generator | None = None
 
     @property
     def last_step(self) -> "Predictor":

@@ -119,7 +119,7 @@ class _Refits(_Runner):
             replicate = replicate._replace(truth=truth_map(rng, replicate))
         sample = replicate.sample
         counts["n_clipped"] += 0 if sample.scale is None else sample.scale.count_outside(sample.y)
-        estimates = run_chain(self._refit(sample), self.rows, True, replicate.truth)
+        estimates = run_chain(self._refit(sample), self.rows, True, replicate.truth, rng)
         return replace(estimates, values=estimates.values[None])
 
     def _refit(self, sample: Sample) -> list[Step]:
@@ -151,7 +151,7 @@ class _Batches(_Runner):
                 plain, prepared = step._apply(plain), self.later[i]._apply(prepared)
 
     def _run(self, rng: np.random.Generator, count: int, counts: Counter[str]) -> Estimates:
-        estimates = self.simulate(rng, count)
+        estimates = replace(self.simulate(rng, count), rng=rng)
         for step in self.later:
             estimates = step._apply(estimates)
         return estimates

@@ -34,8 +34,9 @@ def final_estimates(model: Any, frame: Any, by: Any) -> Estimates:
             return run_chain(estimates.steps, ClusterRows.of(estimates.model._sample, rows))
     if by is None or estimates.model._is_additive():
         return estimates
+    regions = rows.grouped(by)
     with collect_warnings():
-        return run_chain(estimates.steps, replace(rows, regions=rows.grouped(by), _memo={}))
+        return run_chain(estimates.steps, replace(rows, regions=regions, _memo={}))
 
 
 def _names_clusters(by: Any, estimates: Estimates) -> bool:
@@ -53,3 +54,4 @@ def _names_clusters(by: Any, estimates: Estimates) -> bool:
             "model such as EBLUP or EBP."
         )
     return True
+        return run_chain(estimates.steps, replace(rows, regions=regions, _memo={}))

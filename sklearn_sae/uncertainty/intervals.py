@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from .._arrays import FloatArray
+from ..base.chain import split_chain
 from ..base.descriptions import AnalyticError
 from ..base.quantity import Bounds
 from ..carriers.estimates import Estimates
@@ -145,7 +146,13 @@ def bootstrap_interval(
         lower, upper = np.stack(intervals, axis=1)
         return lower, upper
     link = _link(estimates, values, replicates.values, replicates.truth)
-    errors = np.abs(link.forward(replicates.values) - link.forward(replicates.truth))
+    errors = link.forward(replicates.values) - link.forward(replicates.truth)
+    if any(step._holds_target() for step in split_chain(estimates.steps)[1]):
+        # A fixed target is off by the same amount in every replicate. That amount is one draw of
+        # its unknown error, so the interval must allow for others, as the MSE does.
+        scores = special.ndtri((np.arange(len(errors)) + 0.5) / len(errors))
+        errors = errors + np.multiply.outer(scores - 1, errors.mean(axis=0))
+    errors = np.abs(errors)
     unit = np.ones(values.shape)
     if spread is not None and replicates.spread is not None:
         # A spread can collapse where the error does not, as when a variance is estimated at zero.

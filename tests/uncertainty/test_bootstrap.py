@@ -109,7 +109,8 @@ def test_drawn_statistics_have_the_moments_of_those_from_units(weighted):
 @quiet
 def test_log_chain_matches_a_bootstrap_of_whole_populations():
     data = dense.small_survey(sigma2_u=0.1, sigma2_e=0.2, coef=0.3, intercept=1)
-    model = make_pipeline(LogTransform(), EBLUP(), BackTransform(), RatioBenchmark())
+    steps = EBLUP(variance_floor=False), BackTransform(), RatioBenchmark()
+    model = make_pipeline(LogTransform(), *steps)
     eblup, census = model.fit(data.X, np.exp(data.y))[1], data.population
     fixed = eblup.intercept_ + census[["x0", "x1"]].to_numpy() @ eblup.coef_
     domain, rng, other, slow = (
@@ -189,8 +190,9 @@ def test_failed_replicates_are_counted_and_reported(kind):
     with pytest.warns(SmallAreaWarning, match=r"\d+ of 200 bootstrap replicates failed.*too high"):
         table = estimate(model, data.frame, random_state=0)
     assert 0 < table.attrs["n_failed"] < 100
+    model.set_params(fragile__target=centre - 1).fit(data.X, data.y)
     with pytest.raises(ValueError, match="too many for an MSE.*too high"):
-        estimate(model.set_params(fragile__target=centre - 1), data.frame, random_state=0)
+        estimate(model, data.frame, random_state=0)
 
 
 @pytest.mark.parametrize("is_terminal", [True, False])

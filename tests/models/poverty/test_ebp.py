@@ -85,7 +85,7 @@ def test_agrees_with_the_r_package_sae(reference):
     features = list(parameters["coef"])
     seen = survey[survey["province"].isin(expected.index)].assign(count=1)[rest.columns]
     frame = DomainFrame.from_counts(pd.concat([rest, seen]), domain="province", size="count")
-    model = make_pipeline(LogTransform(3500), EBP(list(expected), 6477.48))
+    model = make_pipeline(LogTransform(3500), EBP(list(expected), 6477.48, errors="normal"))
     model.fit(survey[features], survey["income"], groups=survey["province"])
     assert_allclose(model[-1].coef_, list(parameters["coef"].values()), rtol=1e-4)
     assert model[-1].sigma2_u_ == pytest.approx(parameters["sigma2_u"], rel=1e-4)

@@ -28,9 +28,11 @@ def people():
     return people.assign(poor=people["income"] < LINE)
 
 
-def fitted(people, *later, features=FEATURES, **options):
+def fitted(people, *later, features=FEATURES, keep_observed=True, **options):
     survey = people[people["sampled"]].set_index("district")
-    return make_pipeline(LogisticEBP(), *later).fit(survey[features], survey["poor"], **options)
+    return make_pipeline(LogisticEBP(keep_observed=keep_observed), *later).fit(
+        survey[features], survey["poor"], **options
+    )
 
 
 def frame_of(people, **options):
@@ -63,7 +65,7 @@ def test_estimate_is_the_posterior_mean_on_a_fine_grid(people, weights):
 def test_new_units_get_probabilities_that_average_to_census_eb(people):
     model = fitted(people)[-1]
     chances = pd.Series(model.predict(people.set_index("district")[FEATURES]))
-    census_eb = model.set_params(keep_observed=False).predict(frame_of(people))
+    census_eb = fitted(people, keep_observed=False).predict(frame_of(people))
     assert_allclose(chances.groupby(people["district"]).mean(), census_eb)
 
 
@@ -81,10 +83,7 @@ def test_weights_remove_the_bias_of_sampling_on_the_outcome():
     people["sampled"] = np.random.default_rng(0).random(len(people)) < chance
     weights, frame = 1 / chance[people["sampled"]], frame_of(people)
     bias = [
-        fitted(people, sample_weight=each)
-        .set_params(logisticebp__keep_observed=False)
-        .predict(frame)
-        .mean()
+        fitted(people, sample_weight=each, keep_observed=False).predict(frame).mean()
         - people["poor"].mean()
         for each in (None, weights)
     ]
