@@ -54,4 +54,3 @@ def _names_clusters(by: Any, estimates: Estimates) -> bool:
             "model such as EBLUP or EBP."
         )
     return True
-        return run_chain(estimates.steps, replace(rows, regions=regions, _memo={}))

@@ -16,7 +16,7 @@ from ...carriers.sample import Sample
 from ...exceptions import BoundaryWarning, ClusterWarning, warn
 from ...inputs.labels import Labels, factorize
 from ...inputs.parameters import check_flag
-from .effects import Effects
+from .effects import Effects, clusters_or_domains, smallest_ratios
 
 
 def read_clusters(sample: Sample) -> Clusters | None:
@@ -38,11 +38,12 @@ def read_clusters(sample: Sample) -> Clusters | None:
 class ClusteredModel(Model):
     """A model whose ``fit`` takes clusters. They arrive in ``_fit`` as ``sample.clusters``."""
 
-    _released_behaviour = {"cluster_effects": False}
+    _released_behaviour = {"cluster_effects": False, "variance_floor": False}
     __metadata_request__fit = {"clusters": True, "design": True}
 
     cluster_effects: bool
     _had_clusters = False
+    _least_ratios = (0.0, 0.0)
 
     def fit(
         self,
@@ -87,6 +88,14 @@ class ClusteredModel(Model):
         sample = super()._accept(sample)
         clusters = read_clusters(sample) if self.cluster_effects else None
         self._had_clusters = clusters is not None
+        hidden = sample.design is not None and sample.design.hides_clusters
+        if hidden and clusters is None and self.cluster_effects:
+            warn(
+                f"{type(self).__name__} takes the full weights of this design, but its replicates "
+                "show no clusters, so the model has none and intervals may be too short. Pass "
+                "clusters= if the file has them, or else cluster_effects=False.",
+                ClusterWarning,
+            )
         if clusters is not None and clusters.labels is not None:
             name = sample.extra_names.get("clusters")
             clusters = replace(clusters, labels=clusters.labels.rename(name)) if name else clusters
@@ -107,13 +116,30 @@ class ClusteredModel(Model):
             )
         return replace(sample, clusters=clusters)
 
+    def _set_floor(self, wanted: bool, has_effects: bool) -> None:
+        """Find the least ratios of variances that errors are measured at. They ignore y."""
+        if not self._is_refit:
+            for_u, for_v = smallest_ratios(clusters_or_domains(self._sample))
+            self._least_ratios = for_u * (wanted and has_effects), for_v * wanted
+
     def _set_effects(self, effects: Effects) -> None:
         """Publish the fitted attributes that describe the effects."""
         clusters = self._sample.clusters
         self.sigma2_u_, self.random_effects_ = float(effects.sigma2_u), effects.domain
         self.sigma2_cluster_, self.cluster_effects_ = float(effects.sigma2_cluster), effects.cluster
         if not self._is_refit:
-            self.clusters_ = pd.Index([]) if clusters is None else clusters.index(self.domains_)
+            self.clusters_ = (
+                pd.Index([]) if clusters is None else clusters.index(self._sample.domains)
+            )
+
+    def _cluster_statistics(self) -> dict[str, Any]:
+        """What ``summary`` says of the clusters."""
+        clusters = self._sample.clusters
+        return (
+            {}
+            if clusters is None
+            else {"clusters": len(clusters), "sigma2_cluster": self.sigma2_cluster_}
+        )
 
     def _warn_if_no_effects(self, can_be_estimated: bool) -> None:
         """Say why the domain variance is zero, where that leaves the estimates purely synthetic."""

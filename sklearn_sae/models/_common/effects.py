@@ -10,6 +10,8 @@ from ...carriers.clusters import Clusters
 from ...carriers.groups import Groups
 from ...carriers.sample import Sample
 
+_FLOOR = 0.8
+
 
 class GroupEffects(NamedTuple):
     """The mean effect over each group's unobserved units, given the survey.
@@ -77,19 +79,26 @@ class Effects:
             mean + cluster, (1 - known) * np.sqrt(variance), own, np.maximum(spread, 0.0)
         )
 
+    def of_lowest(self, clusters: Clusters) -> FloatArray:
+        """The whole predicted effect in each cluster, or in each domain if there are none."""
+        return self.domain[clusters.domain] + self.cluster if self.cluster.size else self.domain
+
+    def variance_of_lowest(self, clusters: Clusters) -> FloatArray:
+        """The variance of that prediction's error."""
+        if not self.cluster.size:
+            return self.domain_variance
+        of_domain = self.domain_variance[clusters.domain] * (1 - self.shrinkage) ** 2
+        return of_domain + self.cluster_variance
+
     def of_units(self, sample: Sample) -> FloatArray:
-        """Each survey row's predicted effect, of its domain and its cluster together."""
-        if sample.clusters is None:
-            return self.domain[sample.codes]
-        return (self.domain[sample.clusters.domain] + self.cluster)[sample.clusters.codes]
+        """Each survey row's whole predicted effect."""
+        lowest = clusters_or_domains(sample)
+        return self.of_lowest(lowest)[lowest.codes]
 
     def variance_of_units(self, sample: Sample) -> FloatArray:
         """The variance of that prediction's error."""
-        clusters = sample.clusters
-        if clusters is None:
-            return self.domain_variance[sample.codes]
-        of_domain = self.domain_variance[clusters.domain] * (1 - self.shrinkage) ** 2
-        return (of_domain + self.cluster_variance)[clusters.codes]
+        lowest = clusters_or_domains(sample)
+        return self.variance_of_lowest(lowest)[lowest.codes]
 
 
 class Shrinkage:
@@ -169,6 +178,3 @@ def smallest_ratios(clusters: Clusters) -> tuple[float, float]:
     in_domains = float(np.sum(clusters.by_domain(n) ** 2) - n @ n)
     for_u, for_v = (_FLOOR * np.sqrt(2 / max(pairs, 1)) for pairs in (in_domains, in_clusters))
     return (for_u, for_v) if in_domains else (for_v, 0.0)
-
-
-_FLOOR = 0.8

@@ -2,15 +2,12 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, partial
 
 import numpy as np
-from scipy.special import ndtr
 
 from ..._arrays import FloatArray
-from ...base.descriptions import Replicate, Unobserved
-from ...carriers.draws import Draws
+from ...base.descriptions import Unobserved
 from ...carriers.groups import Groups
 from ...carriers.rows import Rows
 from ...carriers.sample import Sample
@@ -82,23 +79,51 @@ class UnitModel:
         effects = self.effects.of_groups(Groups.of(self.sample, rows))
         return self.means(rows, self.sample.y, effects.mean)
 
+    @property
+    def _weights(self) -> FloatArray:
+        return np.ones(len(self.sample)) if self.weights is None else self.weights
+
+    def shrinkage(self, least: tuple[float, float] = (0.0, 0.0)) -> Shrinkage:
+        """At the model's ratios of variances, or at these where they are larger."""
+        variances = np.array([self.effects.sigma2_u, self.effects.sigma2_cluster])
+        ratios = np.maximum(variances / self.sigma2_e, least)
+        clusters, precision = clusters_or_domains(self.sample), self.sigma2_e / self.unit_variances
+        return Shrinkage.of_units(clusters, self._weights, precision, *ratios)
+
+    def rough_error(self, rows: Rows, least: tuple[float, float]) -> FloatArray:
+        """Each row's root MSE as if the fixed part were an intercept, cheap in every replicate."""
+        groups, weights, left = Groups.of(self.sample, rows), self.shrinkage(least), rows.unobserved
+        effects = weights.effects(np.zeros(len(weights.clusters)), self.sigma2_e).of_groups(groups)
+        exposed = groups.take(weights.domain_left, 1.0) * (1 - groups.mix(weights.cluster))
+        of_intercept = self.sigma2_e / (weights.domain_precision @ weights.domain_left)
+        of_effect = effects.error_variance + exposed**2 * of_intercept
+        return np.sqrt((left * of_effect + self.group_variances(groups)) * left) / rows.size
+
+    def direct_variance(self, rows: Rows) -> FloatArray:
+        """The variance of each row's direct mean about the regression."""
+        of_one_unit = self.sigma2_e / (self.sigma2_e + float(self.effects.sigma2_cluster))
+        precision = rows.take(self.shrinkage().domain_precision, of_one_unit)
+        return self.effects.sigma2_u + self.sigma2_e / precision
+
+    def cautious_variances(self, least: tuple[float, float]) -> VarianceDraw:
+        """For a bootstrap: the effects' variances, but no smaller than these ratios make them."""
+        variances = self.effects.sigma2_u, self.effects.sigma2_cluster
+        sigma2_u, sigma2_v = np.maximum(np.array(variances), self.sigma2_e * np.array(least))
+        return partial(_same, (sigma2_u, sigma2_v))
+
     def plug_in(self, other: "UnitModel", rows: Rows) -> tuple[FloatArray, FloatArray]:
         """These data's estimates under another fit's parameters, and their MSE at those."""
         sample, variance = self.sample, other.variance
         if variance is not None and self.variance is not None:
             variance = replace(variance, factors=self.variance.factors)
         model = replace(other, sample=sample, sample_fixed=other.fixed(sample.X), variance=variance)
-        clusters, precision = clusters_or_domains(sample), model.sigma2_e / model.unit_variances
-        weights = np.ones(len(sample)) if self.weights is None else self.weights
-        variances = other.effects.sigma2_u, other.effects.sigma2_cluster
-        ratios = (float(each / other.sigma2_e) for each in variances)
-        residuals = clusters.sums(weights * precision * (sample.y - model.sample_fixed))
-        residuals /= clusters.sums(weights * precision)
-        shrinkage, groups = (
-            Shrinkage.of_units(clusters, weights, precision, *ratios),
-            Groups.of(sample, rows),
+        model = replace(model, weights=self.weights)
+        clusters, groups = clusters_or_domains(sample), Groups.of(sample, rows)
+        weights = model._weights / model.unit_variances
+        residuals = clusters.sums(weights * (sample.y - model.sample_fixed)) / clusters.sums(
+            weights
         )
-        effects = shrinkage.effects(residuals, other.sigma2_e).of_groups(groups)
+        effects = model.shrinkage().effects(residuals, other.sigma2_e).of_groups(groups)
         of_units = model.group_variances(groups) * model.relative_variances(groups)
         leading = (rows.unobserved * effects.error_variance + of_units) * rows.unobserved
         return model.means(rows, sample.y, effects.mean), leading / rows.size**2
@@ -143,91 +168,5 @@ class UnitModel:
         )
 
 
-class Drawn(NamedTuple):
-    """The random parts of one bootstrap population.
-
-    Attributes
-    ----------
-    effects, sd
-        Of each survey row: the sum of its effects, and its error's standard deviation.
-    group_effects, spread, variances
-        Of each group's unobserved units: their mean effect, its variance among them, and the
-        variance of their errors, less what the features multiply it by.
-    """
-
-    effects: FloatArray
-    sd: float | FloatArray
-    group_effects: FloatArray
-    spread: FloatArray
-    variances: FloatArray
-
-
-class PopulationDraws:
-    """Draws the effects of all domains and clusters, sampled or not, and the domains' factors."""
-
-    def __init__(self, model: UnitModel, groups: Groups, variances: VarianceDraw) -> None:
-        self.model, self.groups, self.variances = model, groups, variances
-        self.draws = Draws(model.sample, groups.rows)
-        self.ranks = groups.ranks(self.draws)
-        variance = model.variance
-        self.relative = 1.0 if variance is None else variance(model.sample.X)
-
-    def per_group(self, rng: np.random.Generator) -> FloatArray:
-        """One standard normal draw per group."""
-        return rng.standard_normal(len(self.ranks))[self.ranks]
-
-    def __call__(self, rng: np.random.Generator) -> Drawn:
-        model, groups, sample = self.model, self.groups, self.model.sample
-        sigma2_u, sigma2_v = self.variances(rng)
-        of_domains, of_rows = (np.sqrt(sigma2_u) * each for each in self.draws.effects(rng))
-        of_units, of_groups = of_domains[sample.codes], of_rows[groups.row]
-        if sample.clusters is not None:
-            of_clusters = np.sqrt(sigma2_v) * self.draws.per_cluster(rng)
-            of_units += of_clusters[sample.clusters.codes]
-            of_groups += groups.mix(of_clusters)
-            of_groups += np.sqrt(sigma2_v * groups.novel) * self.per_group(rng)
-        variances, by_group = model.sigma2_e * self.relative, np.full(len(groups), model.sigma2_e)
-        if model.variance is not None and model.variance.factor_variance > 0:
-            sd = np.sqrt(np.log1p(model.variance.factor_variance))
-            of_domains, of_rows = (np.exp(sd * (z - sd / 2)) for z in self.draws.effects(rng))
-            variances, by_group = (
-                variances * of_domains[sample.codes],
-                by_group * of_rows[groups.row],
-            )
-        spread = sigma2_v * (1 - groups.concentration)
-        return Drawn(of_units, np.sqrt(variances), of_groups, spread, by_group)
-
-    def survey(self, rng: np.random.Generator, drawn: Drawn, shape: ErrorShape | None) -> Sample:
-        """The survey of that population."""
-        model, errors = self.model, self.draws.per_unit(rng)
-        errors = errors if shape is None else shape.draw(model.sample_fixed, ndtr(errors))
-        return model.sample.with_y(model.sample_fixed + drawn.effects + drawn.sd * errors)
-
-    def row_effects(self, drawn: Drawn) -> FloatArray:
-        """The mean effect of each row's unobserved units."""
-        groups, left = self.groups, self.groups.rows.unobserved
-        return groups.by_row(groups.unobserved * drawn.group_effects) / np.where(
-            left > 0, left, 1.0
-        )
-
-
-class MeanSimulator:
-    """Draws y for every surveyed unit and each row's true mean, where the fixed part is linear."""
-
-    def __init__(
-        self, model: UnitModel, rows: Rows, variances: VarianceDraw, shape: ErrorShape | None = None
-    ) -> None:
-        self.model, self.rows, self.shape = model, rows, shape
-        self.population = PopulationDraws(
-            model, Groups.of(model.sample, rows, split=True), variances
-        )
-        left = np.where(rows.unobserved > 0, rows.unobserved, 1.0)
-        self.of_mean = model.relative_variances(Groups.of(model.sample, rows)) / left
-
-    def __call__(self, rng: np.random.Generator) -> Replicate:
-        population, drawn = self.population, self.population(rng)
-        sample = population.survey(rng, drawn, self.shape)
-        sd = np.sqrt(drawn.variances[: len(self.rows)] * self.of_mean)
-        added = population.row_effects(drawn) + sd * population.draws.per_row(rng)
-        truth = self.model.means(self.rows, sample.y, added)
-        return Replicate(sample, truth, drawn.group_effects, drawn.spread, drawn.variances)
+def _same(variances: tuple[float, float], rng: np.random.Generator) -> tuple[float, float]:
+    return variances

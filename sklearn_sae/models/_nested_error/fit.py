@@ -169,5 +169,5 @@ class NestedErrorFit:
         deviance = dof * np.log(2 * np.pi * variance) + np.log1p(n * ratio).sum()
         if self.method != "ml":
             deviance -= np.linalg.slogdet(self.gls_inverse)[1]
-            deviance -= 2 * np.linalg.slogdet(regressors.basis)[1]
+            deviance -= 2 * np.linalg.slogdet(regressors.basis[regressors.basis.any(axis=1)])[1]
         return float(-(deviance + squares / variance) / 2)

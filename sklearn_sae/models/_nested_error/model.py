@@ -7,20 +7,19 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
-from ..._arrays import FloatArray
+from ..._arrays import BoolArray, FloatArray
 from ..._kernels.moments import NO_WEIGHTS
-from ...carriers.cluster_rows import ClusterRows
 from ...carriers.rows import Rows
 from ...carriers.sample import Sample
 from ...exceptions import BoundaryWarning, warn
 from ...inputs.parameters import check_choice, check_flag
 from .._census.packed import Linear
 from .._common.clustered import ClusteredModel
-from .._common.effects import Effects, clusters_or_domains, smallest_ratios
+from .._common.effects import Effects
 from .._common.summary import Summary, information_criteria
 from .._common.unit_model import UnitModel, VarianceDraw
 from .._common.unit_variance import UnitVariance
-from . import mse, two_level_mse
+from . import mse
 from .design import Regressors
 from .fit import METHODS, NestedErrorFit
 from .statistics import ClusterStatistics
@@ -42,13 +41,12 @@ class NestedErrorModel(ClusteredModel):
     variance_only: Any
     variance_floor: bool
 
-    _released_behaviour = {**ClusteredModel._released_behaviour, "variance_floor": False}
     _methods: ClassVar[tuple[str, ...]] = tuple(METHODS)
 
     _state: NestedErrorFit | TwoLevelFit
     _terms: VarianceTerms | None = None
+    _in_mean: BoolArray | None = None  # the columns of X that get a coefficient, if not all
     _variance: UnitVariance | None = None
-    _least_ratios = (0.0, 0.0)
 
     def _check_params(self) -> None:
         super()._check_params()
@@ -57,24 +55,22 @@ class NestedErrorModel(ClusteredModel):
             check_flag(name, getattr(self, name))
 
     def _accept(self, sample: Sample) -> Sample:
-        sample, self._terms = super()._accept(sample), None
+        sample, self._terms, self._in_mean = super()._accept(sample), None, None
         if self.variance is not None or self.variance_only is not None:
             self._terms = VarianceTerms.read(self.variance, self.variance_only, sample)
-        least = smallest_ratios(clusters_or_domains(sample))
-        self._least_ratios = least if self.variance_floor else (0.0, 0.0)
+            self._in_mean = self._terms.in_mean
         return sample
 
     def _regressors(self, sample: Sample, precision: FloatArray = NO_WEIGHTS) -> Regressors:
-        if self._terms is not None:
-            return Regressors(sample, self.fit_intercept, precision, self._terms.in_mean)
-        if self._is_refit and self._state.regressors.serves(sample):
+        if self._terms is None and self._is_refit and self._state.regressors.serves(sample):
             return self._state.regressors
-        return Regressors(sample, self.fit_intercept)
+        return Regressors(sample, self.fit_intercept, precision, self._in_mean)
 
     def _fit_two_levels(
         self, sample: Sample, method: str, use_weights: bool, precision: FloatArray = NO_WEIGHTS
     ) -> TwoLevelFit:
         data = ClusterStatistics(self._regressors(sample, precision), sample, use_weights)
+        self._set_floor(self.variance_floor, data.between_dof > 0)
         return TwoLevelFit(data, method)
 
     def _solve(self, sample: Sample) -> NestedErrorFit | TwoLevelFit:
@@ -94,13 +90,14 @@ class NestedErrorModel(ClusteredModel):
             return self._fit_two_levels(sample, self.method, self.use_weights)
         regressors = self._regressors(sample)
         response = regressors.reduce(sample.y, self.use_weights)
-        least = self._least_ratios[0] * (regressors.between_dof > 0)
+        self._set_floor(self.variance_floor, regressors.between_dof > 0)
+        least = self._least_ratios[0]
         return NestedErrorFit(regressors, response, self.method, self.use_weights, least)
 
     def _fit(self, sample: Sample) -> None:
         fit = self._state = self._solve(sample)
         fixed, variance = self._fixed, self._variance
-        self.coef_ = fixed.coef if self._terms is None else fixed.coef[self._terms.in_mean]
+        self.coef_ = fixed.coef if self._in_mean is None else fixed.coef[self._in_mean]
         self.intercept_ = float(fixed.level - fixed.centre @ fixed.coef)
         self._set_effects(self._effects)
         is_plain = isinstance(fit, NestedErrorFit)
@@ -151,10 +148,8 @@ class NestedErrorModel(ClusteredModel):
     def _variance_draw(self) -> VarianceDraw:
         """The variances of a bootstrap population. An estimate near zero is not taken as true."""
         fit, sigma2_e = self._state, self._sigma2_e
-        if isinstance(fit, NestedErrorFit):
-            return partial(_same_variances, (float(fit.cautious_ratio[0]) * sigma2_e, 0.0))
-        if not self.variance_floor:
-            return partial(_same_variances, tuple(ratio * sigma2_e for ratio in fit.ratios))
+        if isinstance(fit, NestedErrorFit) or not self.variance_floor:
+            return self._unit_model().cautious_variances(self._least_ratios)
         grid = fit.posterior
         variances = sigma2_e * np.column_stack([grid.ratio_u, grid.ratio_v])
         return partial(_drawn_variances, variances, np.cumsum(grid.probability)[:-1])
@@ -163,10 +158,8 @@ class NestedErrorModel(ClusteredModel):
         """Roughly the root MSE of each row's mean on the model's scale."""
         fit = self._state
         if isinstance(fit, NestedErrorFit):
-            assert not isinstance(rows, ClusterRows)
             return mse.spread(fit, rows)
-        weights = two_level_mse.cautious_shrinkage(fit, self._least_ratios)
-        return two_level_mse.rough_error(self._unit_model(), weights, rows)
+        return self._unit_model().rough_error(rows, self._least_ratios)
 
     def _fixed_residuals(self) -> tuple[FloatArray, FloatArray]:
         sample = self._sample
@@ -202,9 +195,7 @@ class NestedErrorModel(ClusteredModel):
         fit, clusters, variance = self._state, self._sample.clusters, self._variance
         title = f"{type(self).__name__} by {fit.method.upper().replace('BAYES', 'Bayes')}"
         title += ", with survey weights" if fit.is_weighted else ""
-        extra: dict[str, Any] = {}
-        if clusters is not None:
-            extra |= {"clusters": len(clusters), "sigma2_cluster": self.sigma2_cluster_}
+        extra = self._cluster_statistics()
         if variance is not None:
             pairs = zip(self.variance_features_, self.variance_coef_, strict=True)
             extra |= {f"log variance per unit of {name}": float(coef) for name, coef in pairs}
@@ -213,10 +204,6 @@ class NestedErrorModel(ClusteredModel):
         count = fit.regressors.k + 2 + len(extra) - (clusters is not None)
         extra |= information_criteria(fit.log_likelihood, count, len(self._sample))
         return summarise_linear(self, title, fit.regressors, fit.covariance, extra)
-
-
-def _same_variances(variances: Any, rng: np.random.Generator) -> tuple[float, float]:
-    return variances
 
 
 def _drawn_variances(

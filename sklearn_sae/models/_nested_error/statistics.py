@@ -6,12 +6,25 @@ import numpy as np
 
 from ..._arrays import FloatArray
 from ..._kernels import two_level as kernels
+from ...carriers.clusters import Clusters
 from ...carriers.sample import Sample
 from .._common.effects import Shrinkage, clusters_or_domains
 from .design import Regressors
 
 # At this ratio, domain effects are as good as fixed ones.
 _FIXED = 1e8
+
+
+def freedom(regressors: Regressors, clusters: Clusters) -> tuple[int, int]:
+    """The degrees of freedom that the features leave for the variances of domains and clusters."""
+    n, n_domains = regressors.n, len(clusters.starts) - 1
+    rank = in_domains = int(np.count_nonzero(regressors.within))
+    if len(clusters) > n_domains and rank < regressors.k - regressors.fit_intercept:
+        z = regressors.zbar_by_column[regressors.within == 0]
+        gaps = z - (clusters.by_domain(z * n) / clusters.by_domain(n))[:, clusters.domain]
+        in_domains += int(np.count_nonzero(np.linalg.eigvalsh(gaps * n @ gaps.T) > 1e-12))
+    between = n_domains - (regressors.k - in_domains) if n_domains > 1 else 0
+    return between, len(clusters) - n_domains - (in_domains - rank)
 
 
 class ClusterStatistics:
@@ -59,15 +72,9 @@ class ClusterStatistics:
         self._count_freedom()
 
     def _count_freedom(self) -> None:
-        regressors, clusters, n = self.regressors, self.clusters, self.regressors.n
-        n_domains, rank = len(clusters.starts) - 1, np.count_nonzero(regressors.within)
-        in_domains = rank
-        if self.has_clusters and rank < regressors.k - regressors.fit_intercept:
-            z = regressors.zbar_by_column[regressors.within == 0]
-            gaps = z - (clusters.by_domain(z * n) / clusters.by_domain(n))[:, clusters.domain]
-            in_domains += np.count_nonzero(np.linalg.eigvalsh(gaps * n @ gaps.T) > 1e-12)
-        self.between_dof = n_domains - (regressors.k - in_domains) if n_domains > 1 else 0
-        self.cluster_dof = len(clusters) - n_domains - (in_domains - rank)
+        clusters, n = self.clusters, self.regressors.n
+        n_domains = len(clusters.starts) - 1
+        self.between_dof, self.cluster_dof = freedom(self.regressors, clusters)
         self.is_confounded = self.has_clusters and self.cluster_dof <= 0 < self.between_dof
         self.units = (
             n_domains / n.sum() * (self.between_dof > 0),

@@ -141,27 +141,6 @@ def _equal_tails(
     return limits[0], limits[1]
 
 
-def cautious_shrinkage(fit: TwoLevelFit, least: tuple[float, float]) -> Shrinkage:
-    """At the fit's ratios, or at the least ones where those are larger."""
-    data = fit.data
-    return Shrinkage(data.clusters, data.totals, data.effective_n, *np.maximum(fit.ratios, least))
-
-
-def rough_variance(weights: Shrinkage, sigma2_e: float, groups: Groups) -> FloatArray:
-    """The MSE of each row's mean effect in a model with an intercept alone."""
-    effects = weights.effects(np.zeros(len(weights.clusters)), sigma2_e)
-    left = groups.take(weights.domain_left, 1.0) * (1 - groups.mix(weights.cluster))
-    of_intercept = sigma2_e / (weights.domain_precision @ weights.domain_left)
-    return effects.of_groups(groups).error_variance + left**2 * of_intercept
-
-
-def rough_error(model: UnitModel, weights: Shrinkage, rows: Rows) -> FloatArray:
-    """Roughly each row's root MSE, cheaply enough for every bootstrap replicate."""
-    groups, left = Groups.of(model.sample, rows), rows.unobserved
-    of_effect = rough_variance(weights, model.sigma2_e, groups)
-    return np.sqrt((left * of_effect + model.group_variances(groups)) * left) / rows.size
-
-
 def mixed_equations(
     fit: TwoLevelFit, model: UnitModel, rows: Rows, least: tuple[float, float]
 ) -> MixedEquations:
@@ -174,7 +153,7 @@ def mixed_equations(
     shrinkage = carried[:, 0]
     means = carried / np.where(shrinkage > 0, shrinkage, 1.0)[:, None]
     means = np.where(shrinkage[:, None] > 0, means, groups.take(plain).T)
-    cautious = cautious_shrinkage(fit, least).effects(solution.residuals, fit.sigma2_e)
+    cautious = model.shrinkage(least).effects(solution.residuals, fit.sigma2_e)
     return MixedEquations(
         information=solution.information,
         rest=_rest_means(fit, model, rows) * rows.size[:, None],

@@ -10,7 +10,8 @@ from ...base.descriptions import Replicate
 from ...frames.block import Block
 from .._census.moment_draws import MomentDraws
 from .._census.packed import AS_GIVEN, PackedBlock
-from .._common.unit_model import Drawn, PopulationDraws, VarianceDraw
+from .._common.populations import Drawn, PopulationDraws
+from .._common.unit_model import VarianceDraw
 from ._indicator_moments import draw_totals, expected
 from ._prediction import IndicatorModel
 

@@ -6,28 +6,41 @@ from typing import Any
 import numpy as np
 
 from ..._arrays import FloatArray
-from ...base import Model
+from ...carriers.clusters import Clusters
 from ...carriers.rows import Rows
 from ...carriers.sample import Sample
 from .._census.packed import Linear
+from .._common.clustered import ClusteredModel
+from .._common.effects import clusters_or_domains
 from .._common.regression_basis import RegressionBasis
 from .._common.summary import Summary, summarise_in_basis
 from .._nested_error.design import Regressors
+from .._nested_error.statistics import freedom
 
 
 class GroupedSample:
-    """All that does not depend on y. Domain ``d`` has units ``order[starts[d]:starts[d+1]]``."""
+    """All that does not depend on y. Domain ``d`` has units ``order[starts[d]:starts[d+1]]``.
+
+    Inside a domain, units are in order of cluster, and ``cluster_starts`` does the same for those.
+    """
+
+    clusters: Clusters | None = None
 
     def __init__(self, sample: Sample, fit_intercept: bool) -> None:
         self.regressors, self.names = Regressors(sample, fit_intercept), sample.feature_names
+        lowest, self.clusters = clusters_or_domains(sample), sample.clusters
         if self.regressors.within_dof <= 0:
+            level = "domain" if sample.clusters is None else "cluster"
             raise ValueError(
-                f"With n_samples={len(sample)} in {len(sample.domains)} domains, nothing varies "
-                "within domains but what the features explain, so domain effects cannot be told "
-                "from unit errors. Check that the labels name domains, not units."
+                f"With n_samples={len(sample)} in {len(lowest)} {level}s, nothing varies within "
+                f"{level}s but what the features explain, so {level} effects cannot be told from "
+                f"unit errors. Check that the labels name {level}s, not units."
             )
-        self.has_effects = self.regressors.between_dof > 0
-        self.order = np.argsort(sample.codes, kind="stable")
+        between_dof, cluster_dof = freedom(self.regressors, lowest)
+        self.has_effects, self.has_cluster_effects = between_dof > 0, cluster_dof > 0
+        self.is_confounded = sample.clusters is not None and len(lowest) == len(sample.domains)
+        self.order = np.argsort(lowest.codes, kind="stable")
+        self.cluster_starts = np.append(0, np.cumsum(lowest.counts)).astype(np.int64)
         self.starts = np.append(0, np.cumsum(sample.counts)).astype(np.int64)
         self.basis = RegressionBasis.of(sample.X, fit_intercept, self.names)
         self.Z = self.basis.transform(sample.X[self.order])
@@ -54,7 +67,7 @@ class GroupedSample:
         return summarise_in_basis(title, self.basis, self.names, coef, covariance, statistics)
 
 
-class GroupedModel(Model):
+class GroupedModel(ClusteredModel):
     """A model that is fitted to a ``GroupedSample``."""
 
     fit_intercept: bool

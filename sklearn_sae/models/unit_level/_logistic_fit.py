@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 from functools import cache
+from typing import Protocol, Self, TypeVar
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
 from ..._arrays import FloatArray, IntArray
 from ..._kernels.logistic import integrate_effects, score_terms
+from .._common.effects import Effects
 
 # At this standard deviation nearly every domain is all zeros or all ones, and the likelihood of
 # such a sample has no maximum.
@@ -31,6 +33,16 @@ class LogisticFit:
     posterior: FloatArray
     separating: FloatArray | None
     converged: bool
+    with_clusters: Effects | None = None
+
+    @property
+    def all_effects(self) -> Effects:
+        """Those of the domains, and of any clusters, by their posterior means and variances."""
+        if self.with_clusters is not None:
+            return self.with_clusters
+        mean = np.sum(self.effects * self.posterior, axis=1)
+        variance = np.sum((self.effects - mean[:, None]) ** 2 * self.posterior, axis=1)
+        return Effects.one_level(mean, variance, self.sigma**2)
 
 
 @cache
@@ -40,8 +52,27 @@ def normal_rule(n_nodes: int) -> tuple[FloatArray, FloatArray]:
     return nodes, weights / weights.sum()
 
 
+class Point(Protocol):
+    """A likelihood at one value of the coefficients and then ``n_sigmas`` standard deviations."""
+
+    n_sigmas: int
+    at: FloatArray
+    value: float
+
+    def moved(self, at: FloatArray) -> Self:
+        """The same likelihood elsewhere."""
+
+    def derivatives(self) -> tuple[FloatArray, FloatArray]:
+        """The gradient and the observed information."""
+
+
+AnyPoint = TypeVar("AnyPoint", bound=Point)
+
+
 class _Likelihood:
     """The likelihood at one value of (coefficients, sigma); times sigma if ``adjusted``."""
+
+    n_sigmas = 1
 
     def __init__(
         self,
@@ -62,8 +93,10 @@ class _Likelihood:
         )
         self.value += np.log(at[-1]) if adjusted else 0.0
 
+    def moved(self, at: FloatArray) -> Self:
+        return type(self)(self.data, self.nodes.shape[1], at, self.adjusted)
+
     def derivatives(self) -> tuple[FloatArray, FloatArray]:
-        """The gradient and the observed information."""
         X, y, weights, starts = self.data
         scores, curvature = score_terms(
             X, self.logit, y, weights, starts, self.at[-1], self.nodes, self.posterior
@@ -82,26 +115,27 @@ class _Likelihood:
         return gradient, information
 
 
-def _positive_inverse(information: FloatArray) -> FloatArray:
+def positive_inverse(information: FloatArray) -> FloatArray:
     """The inverse with every eigenvalue made positive, so that a Newton step goes uphill."""
     values, vectors = np.linalg.eigh(information)
     return (vectors / np.maximum(np.abs(values), 1e-12)) @ vectors.T
 
 
-def _maximise(point: _Likelihood) -> tuple[_Likelihood, FloatArray, bool]:
+def maximise(point: AnyPoint, tolerance: float = 1e-11) -> tuple[AnyPoint, FloatArray, bool]:
     """Damped Newton steps. The likelihood is even in sigma, so zero needs no constraint."""
-    n_nodes = point.nodes.shape[1]
+    is_sigma = np.arange(len(point.at)) >= len(point.at) - point.n_sigmas
     for _ in range(_MAX_STEPS):
         gradient, information = point.derivatives()
-        step = _positive_inverse(information) @ gradient
-        if point.at[-1] == MAX_SIGMA and step[-1] > 0:
-            step = np.append(_positive_inverse(information[:-1, :-1]) @ gradient[:-1], 0.0)
+        step = positive_inverse(information) @ gradient
+        free = ~(is_sigma & ((point.at == MAX_SIGMA) & (step > 0) | (point.at == 0)))
+        if not free.all():
+            step = np.zeros(len(step))
+            step[free] = positive_inverse(information[free][:, free]) @ gradient[free]
         gain = gradient @ step
         step /= max(1.0, np.abs(step).max() / 4)
         for _ in range(12):
             at = point.at + step
-            at[-1] = min(abs(at[-1]), MAX_SIGMA)
-            trial = _Likelihood(point.data, n_nodes, at, point.adjusted)
+            trial = point.moved(np.where(is_sigma, np.minimum(np.abs(at), MAX_SIGMA), at))
             # Close to the top, quadrature error can hide the gain, and the gradient knows best.
             if trial.value >= point.value or gain < 1e-2:
                 break
@@ -109,7 +143,7 @@ def _maximise(point: _Likelihood) -> tuple[_Likelihood, FloatArray, bool]:
         else:
             return point, information, False
         point = trial
-        if gain < 1e-11:
+        if gain < tolerance:
             return point, information, True
     return point, information, False
 
@@ -125,6 +159,14 @@ def _separating_direction(design: FloatArray, y: FloatArray) -> FloatArray | Non
     signed = np.unique(design * (2 * y - 1)[:, None], axis=0)
     result = linprog(-signed.sum(axis=0), A_ub=-signed, b_ub=np.zeros(len(signed)), bounds=(-1, 1))
     return result.x if result.success and -result.fun > 1e-5 else None
+
+
+def separation(
+    Z: FloatArray, y: FloatArray, logit: FloatArray, converged: bool
+) -> FloatArray | None:
+    """The separating coefficients, if a fit gives cause to look for them and there are any."""
+    suspect = not converged or np.abs(logit).max() > _SUSPECT_LOGIT
+    return _separating_direction(Z, y) if suspect else None
 
 
 def fit_logistic(
@@ -145,17 +187,16 @@ def fit_logistic(
     share = (weights @ y + 0.5) / (weights.sum() + 1)
     sigma = 0.5 if has_effects else 0.0  # zero is a stationary point, so the fit stays there
     start = np.append(np.log(share / (1 - share)) * Z.mean(axis=0), sigma)
-    point, information, converged = _maximise(_Likelihood(data, n_nodes, start, adjusted))
+    point, information, converged = maximise(_Likelihood(data, n_nodes, start, adjusted))
     if point.at[-1] < 1e-5:
         point = _Likelihood(data, n_nodes, np.append(point.at[:-1], 0.0))
-    suspect = not converged or np.abs(point.logit).max() > _SUSPECT_LOGIT
     return LogisticFit(
         coef=point.at[:-1],
-        covariance=_positive_inverse(information)[:-1, :-1],
+        covariance=positive_inverse(information)[:-1, :-1],
         sigma=float(point.at[-1]),
         loglik=point.value,
         effects=point.at[-1] * point.nodes,
         posterior=point.posterior,
-        separating=_separating_direction(Z, y) if suspect else None,
+        separating=separation(Z, y, point.logit, converged),
         converged=converged,
     )

@@ -7,6 +7,7 @@ from scipy.special import ndtr, ndtri
 
 from ..._arrays import FloatArray, IntArray
 from ..._kernels.robust import huber_effects, move_and_clip, reweighted_equations
+from .._common.effects import Effects
 
 _MAD_TO_SD = 1 / ndtri(0.75)
 _MAX_STEPS = 1000
@@ -29,6 +30,13 @@ class RobustFit:
     residuals: FloatArray
     converged: bool
     collapsed: bool
+    with_clusters: Effects | None = None
+
+    @property
+    def all_effects(self) -> Effects:
+        """Those of the domains, and of the clusters if there are any."""
+        variance = self.sigma2_u * (1 - self.shrinkage)
+        return self.with_clusters or Effects.one_level(self.effects, variance, self.sigma2_u)
 
 
 def huber_second_moment(k: float) -> float:
@@ -42,7 +50,7 @@ def huber_weights(residuals: FloatArray, limit: float) -> FloatArray:
     return limit / np.maximum(np.abs(residuals), limit)
 
 
-def _starting_values(X: FloatArray, y: FloatArray, k: float) -> tuple[FloatArray, float]:
+def starting_values(X: FloatArray, y: FloatArray, k: float) -> tuple[FloatArray, float]:
     """The residuals of a rough Huber regression that ignores the domains, and their variance."""
     residuals, scale = y, 1.0
     for _ in range(5):
@@ -102,7 +110,7 @@ def _solve_unweighted(
 ) -> tuple[FloatArray, float, float, str]:
     """The residuals about the fixed part and the two variances, and how the search ended."""
     Z, k, root = equations.Z, equations.k, np.sqrt(huber_second_moment(equations.k))
-    residuals, sigma2_e = _starting_values(Z, y, k)
+    residuals, sigma2_e = starting_values(Z, y, k)
     sigma2_u, least = 0.0, max((1e-11 * np.median(np.abs(y))) ** 2, 1e-22 * sigma2_e)
     damping, last_move = 1.0, 0.0
     for _ in range(_MAX_STEPS):

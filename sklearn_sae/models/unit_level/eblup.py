@@ -18,7 +18,7 @@ from ...base.descriptions import (
 from ...carriers.estimates import Estimates
 from ...carriers.rows import Rows
 from .._common.error_shape import ErrorShape
-from .._common.unit_model import MeanSimulator
+from .._common.populations import MeanSimulator
 from .._nested_error import mse, prediction, two_level_mse
 from .._nested_error.fit import NestedErrorFit
 from .._nested_error.model import NestedErrorModel
@@ -126,8 +126,7 @@ class EBLUP(NestedErrorModel):
         fit = self._state
         if isinstance(fit, NestedErrorFit):
             return fit.sigma2_u + fit.sigma2_e / rows.take(fit.effective_n, fill=1.0)
-        precision = rows.take(fit.solution.shrinkage.domain_precision, 1 / (1 + fit.ratios[1]))
-        return fit.sigma2_e * (fit.ratios[0] + 1 / precision)
+        return self._unit_model().direct_variance(rows)
 
     def _mixed_equations(self, rows: Rows) -> MixedEquations:
         fit = self._state

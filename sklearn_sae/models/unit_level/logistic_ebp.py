@@ -11,20 +11,22 @@ from sklearn.utils.validation import check_is_fitted
 from ..._arrays import FloatArray
 from ..._kernels.logistic import expected_probabilities
 from ...base.descriptions import Replicate, Simulator
-from ...carriers.draws import Draws
 from ...carriers.estimates import Estimates
+from ...carriers.groups import Groups
 from ...carriers.rows import Rows
 from ...carriers.sample import Sample
-from ...exceptions import warn
+from ...exceptions import BoundaryWarning, warn
 from ...inputs.messages import listing, name_rows
 from ...inputs.parameters import check_flag
 from .._census.linked import LinkedCensus, warn_if_weights_differ
 from .._census.moment_draws import MomentDraws
 from .._census.packed import AS_GIVEN, Linear, PackedBlock
-from .._common.clustered import warn_of_no_effects
+from .._common.populations import PopulationDraws
 from .._common.summary import Summary, information_criteria
+from .._common.unit_model import UnitModel
 from ._grouped_sample import GroupedModel
 from ._logistic_fit import MAX_SIGMA, LogisticFit, fit_logistic, normal_rule
+from ._logistic_two_level import fit_logistic_two_level
 
 _BIN_WIDTH = 0.2
 
@@ -40,7 +42,8 @@ class LogisticEBP(GroupedModel):
     Parameters
     ----------
     n_nodes : int, default=25
-        Quadrature points. More are needed only if ``sigma2_u_`` is above about 4.
+        Quadrature points. More are needed only if ``sigma2_u_`` is above about 4. With
+        clusters, each level gets a third of them, or 1 gives Laplace's approximation.
     keep_observed : bool, default=True
         As in ``EBP``.
     fit_intercept : bool, default=True
@@ -48,6 +51,8 @@ class LogisticEBP(GroupedModel):
     use_weights : bool, default=True
         Survey weights enter a pseudo-likelihood, scaled to each domain's effective sample size.
         False fits the model without them; later steps still see them.
+    cluster_effects : bool, default=True
+        As in ``EBLUP``.
 
     Attributes
     ----------
@@ -55,6 +60,8 @@ class LogisticEBP(GroupedModel):
         As in ``EBLUP``, on the logit scale.
     random_effects_ : ndarray of shape (n_domains,)
         Each sampled domain's posterior mean of u.
+    sigma2_cluster_, clusters_, cluster_effects_
+        As in ``EBLUP``, on the logit scale.
 
     Examples
     --------
@@ -67,6 +74,7 @@ class LogisticEBP(GroupedModel):
 
     _takes_census_weights = True
     _keeps_census = True
+    _state: LogisticFit
 
     def __init__(
         self,
@@ -75,11 +83,13 @@ class LogisticEBP(GroupedModel):
         keep_observed: bool = True,
         fit_intercept: bool = True,
         use_weights: bool = True,
+        cluster_effects: bool = True,
     ) -> None:
         self.n_nodes = n_nodes
         self.keep_observed = keep_observed
         self.fit_intercept = fit_intercept
         self.use_weights = use_weights
+        self.cluster_effects = cluster_effects
 
     def summary(self) -> Summary:
         """Coefficients with standard errors, the variance, log-likelihood, AIC and BIC.
@@ -93,15 +103,22 @@ class LogisticEBP(GroupedModel):
         """
         check_is_fitted(self)
         fit = self._state
-        criteria = information_criteria(fit.loglik, len(fit.coef) + 1, len(self._sample))
-        statistics = {"sigma2_u": self.sigma2_u_, **criteria}
+        count = len(fit.coef) + 1 + (fit.with_clusters is not None)
+        criteria = information_criteria(fit.loglik, count, len(self._sample))
+        statistics = {"sigma2_u": self.sigma2_u_, **self._cluster_statistics(), **criteria}
         return self._grouped.summary("LogisticEBP by ML", fit.coef, fit.covariance, statistics)
 
     def _check_params(self) -> None:
+        super()._check_params()
         for name in ("keep_observed", "fit_intercept", "use_weights"):
             check_flag(name, getattr(self, name))
-        if not isinstance(self.n_nodes, Integral) or not 5 <= self.n_nodes <= 200:
-            raise ValueError(f"n_nodes must be a whole number from 5 to 200, not {self.n_nodes!r}.")
+        if not isinstance(self.n_nodes, Integral) or not (
+            5 <= self.n_nodes <= 200 or self.n_nodes == 1
+        ):
+            raise ValueError(
+                "n_nodes must be a whole number from 5 to 200, or 1 with clusters, not "
+                f"{self.n_nodes!r}."
+            )
 
     def _accept(self, sample: Sample) -> Sample:
         if sample.scale is not None:
@@ -113,10 +130,18 @@ class LogisticEBP(GroupedModel):
                 f"in {name_rows(wrong)}. Pass a comparison, such as y == 2. For the share of a "
                 "continuous y below a line, EBP(indicator='head_count') is more precise."
             )
-        return super()._accept(sample)
+        sample = super()._accept(sample)
+        if self.n_nodes == 1 and sample.clusters is None:
+            raise ValueError("n_nodes=1 is for a model with clusters. Without, take 5 to 200.")
+        return sample
 
     def _solve(self, sample: Sample, adjusted: bool) -> LogisticFit:
         units, weights = self._grouped, np.ones(len(sample))
+        if sample.clusters is not None:
+            n_nodes = 1 if self.n_nodes == 1 else max(5, (self.n_nodes + 2) // 3)
+            y, near = sample.y[units.order], self._state if self._is_refit else None
+            own = units.weights if self.use_weights else None
+            return fit_logistic_two_level(units, y, own, n_nodes, adjusted, near)
         if self.use_weights and sample.weights is not None:
             raw = sample.weights / sample.weights.mean()
             weights = (raw * (sample.sums(raw) / sample.sums(raw**2))[sample.codes])[units.order]
@@ -127,8 +152,9 @@ class LogisticEBP(GroupedModel):
         units, fit = self._group(sample), self._solve(sample, adjusted=False)
         self._state, self._fixed = fit, units.fixed(fit.coef)
         intercept, self.coef_ = units.basis.to_original(fit.coef)
-        self.intercept_, self.sigma2_u_ = float(intercept), fit.sigma**2
-        self.random_effects_ = np.sum(fit.effects * fit.posterior, axis=1)
+        self.intercept_ = float(intercept)
+        self._set_effects(fit.all_effects)
+        self._set_floor(True, units.has_effects)
         self._report(sample)
 
     def _report(self, sample: Sample) -> None:
@@ -136,7 +162,8 @@ class LogisticEBP(GroupedModel):
         if sample.y.min() == sample.y.max():
             warn(
                 f"Complete separation: y is {sample.y[0]:g} for every unit, so every estimate is "
-                "too, and its MSE of nearly zero means nothing."
+                "too, and its MSE of nearly zero means nothing.",
+                BoundaryWarning,
             )
         elif fit.separating is not None:
             sizes = np.abs(self._grouped.fixed(fit.separating).coef) * sample.X.std(axis=0)
@@ -144,17 +171,25 @@ class LogisticEBP(GroupedModel):
             warn(
                 f"Separation: {listing(names)} predict y perfectly for some units, so the "
                 "likelihood has no maximum. Units like those get a probability of 0 or 1, and the "
-                "MSE is too small. Merge rare categories, or drop those features."
+                "MSE is too small. Merge rare categories, or drop those features.",
+                BoundaryWarning,
             )
         elif fit.sigma == MAX_SIGMA:
             warn(
                 "Separation by domain: y hardly varies within domains, so sigma2_u has no finite "
-                f"estimate and is held at {MAX_SIGMA**2:g}. Check that y describes units."
+                f"estimate and is held at {MAX_SIGMA**2:g}. Check that y describes units.",
+                BoundaryWarning,
+            )
+        elif self.sigma2_cluster_ == MAX_SIGMA**2:
+            warn(
+                "Separation by cluster: y hardly varies within clusters, so sigma2_cluster has no "
+                f"finite estimate and is held at {MAX_SIGMA**2:g}. Check that y describes units.",
+                BoundaryWarning,
             )
         elif not fit.converged:
             warn("The logistic fit did not converge. More n_nodes may help.", ConvergenceWarning)
-        elif sample.labelled and fit.sigma == 0:
-            warn_of_no_effects(self._grouped.has_effects)
+        else:
+            self._warn_if_no_effects(self._grouped.has_effects)
 
     def _bounds(self) -> tuple[float, float]:
         return 0.0, 1.0
@@ -163,51 +198,73 @@ class LogisticEBP(GroupedModel):
         warn_if_weights_differ(sample, rows, "the benchmark's default target")
         return super()._survey_means(sample, rows)
 
-    def _predict(self, rows: Rows) -> FloatArray:
-        fit, census = self._state, LinkedCensus.of(self._sample, rows, self.keep_observed)
+    def _effect_nodes(self, groups: Groups) -> tuple[FloatArray, FloatArray]:
+        """The values that the effect of a group's unit may take, and their chances."""
+        fit = self._state
+        if fit.with_clusters is not None:
+            effects = fit.with_clusters.of_groups(groups)
+            return _normal_nodes(effects.mean, effects.unit_variance)
         nodes, prior = normal_rule(fit.effects.shape[1])
-        # The prior comes last, where an unsampled domain's code of -1 finds it.
-        effects, chances = (
-            np.vstack([fit.effects, fit.sigma * nodes]),
-            np.vstack([fit.posterior, prior]),
-        )
+        return groups.take(fit.effects.T, fit.sigma * nodes[:, None]).T, groups.take(
+            fit.posterior.T, prior[:, None]
+        ).T
+
+    def _predict(self, rows: Rows) -> FloatArray:
+        census = LinkedCensus.of(self._sample, rows, self.keep_observed)
+        effects, chances = self._effect_nodes(census.groups)
 
         def evaluate(block: PackedBlock, fixed: Linear) -> list[FloatArray]:
-            logit, codes = block.linear(fixed), rows.codes[block.rows]
-            return [expected_probabilities(logit, block.starts, effects[codes], chances[codes])]
+            logit, groups = block.linear(fixed), block.rows
+            return [expected_probabilities(logit, block.starts, effects[groups], chances[groups])]
 
         totals = census.totals(self._fixed, evaluate, 1)[0] + census.observed_totals(self._sample.y)
-        return np.clip(totals / rows.mass, 0.0, 1.0)  # against rounding only
+        return np.clip(census.groups.by_row(totals) / rows.mass, 0.0, 1.0)  # against rounding only
+
+    def _unit_model(self, fit: LogisticFit) -> UnitModel:
+        """On the logit scale, a unit is like a normal one with the variance 1 / (p (1 - p))."""
+        sample, linear, effects = self._sample, self._grouped.fixed(fit.coef), fit.all_effects
+        fixed = linear(sample.X)
+        chance = expit(fixed + effects.of_units(sample))
+        information = max(float(np.mean(chance * (1 - chance))), 1 / len(sample))
+        return UnitModel(sample, linear.__call__, fixed, effects, 1 / information)
 
     def _estimate(self, rows: Rows, with_spread: bool = False) -> Estimates:
         estimates = super()._estimate(rows)
         if not with_spread:
             return estimates
-        # On the logit scale, a unit is like a normal one with the variance 1 / (p (1 - p)).
-        sample, shares = self._sample, np.clip(estimates.values, 1e-12, 1 - 1e-12)
-        chance = expit(self._fixed(sample.X) + self.random_effects_[sample.codes])
-        information = max(float(np.mean(chance * (1 - chance))), 1 / len(sample))
-        spread = self._grouped.spread(rows, self.sigma2_u_, 1 / information)
-        return replace(estimates, spread=spread * np.sqrt(shares * (1 - shares) * information))
+        model, shares = self._unit_model(self._state), np.clip(estimates.values, 1e-12, 1 - 1e-12)
+        if self._sample.clusters is None:
+            spread = self._grouped.spread(rows, self.sigma2_u_, model.sigma2_e)
+        else:
+            spread = model.rough_error(rows, self._least_ratios)
+        return replace(estimates, spread=spread * np.sqrt(shares * (1 - shares) / model.sigma2_e))
 
     def _simulator(self, rows: Rows) -> Simulator:
-        sample, draws = self._sample, Draws(self._sample, rows)
+        sample, units = self._sample, self._grouped
         # With few successes ML puts sigma too low, often at zero, and the intervals fall short.
-        fit = self._solve(sample, adjusted=self._grouped.has_effects)
+        fit = self._solve(sample, adjusted=units.has_effects or sample.clusters is not None)
         fit = fit if fit.converged and fit.sigma < MAX_SIGMA else self._state
-        sigma, linear = fit.sigma, self._grouped.fixed(fit.coef)
-        census = LinkedCensus.of(sample, rows, self.keep_observed)
-        rest, fixed = census.condense(linear, _BIN_WIDTH), linear(sample.X)
+        model, census = self._unit_model(fit), LinkedCensus.of(sample, rows, self.keep_observed)
+        population = PopulationDraws(model, census.groups, model.cautious_variances((0.0, 0.0)))
+        rest = census.condense(units.fixed(fit.coef), _BIN_WIDTH)
 
         def simulate(rng: np.random.Generator) -> Replicate:
-            of_domains, of_rows = (sigma * effects for effects in draws.effects(rng))
-            chance = expit(fixed + of_domains[sample.codes])
-            y = (rng.random(len(sample))[draws.unit_ranks] < chance) * 1.0
-            chances = expit(rest.linear(AS_GIVEN, of_rows[rest.rows]))
-            totals = MomentDraws(rest, draws.row_ranks, census.unseen_share, rng).successes(chances)
-            totals += census.observed_totals(y) + census.unlinked_totals(
-                (y - chance)[census.unlinked]
-            )
-            return Replicate(sample.with_y(y), np.clip(totals / rows.mass, 0.0, 1.0))
+            drawn = population(rng)
+            chance = expit(model.sample_fixed + drawn.effects)
+            y = (rng.random(len(sample))[population.draws.unit_ranks] < chance) * 1.0
+            nodes = _normal_nodes(drawn.group_effects[rest.rows], drawn.spread[rest.rows])
+            chances = expected_probabilities(rest.linear(AS_GIVEN), rest.starts, *nodes)
+            moments = MomentDraws(rest, population.ranks, census.unseen_share, rng)
+            totals = moments.successes(chances) + census.observed_totals(y)
+            totals += census.unlinked_totals((y - chance)[census.unlinked])
+            truth = np.clip(census.groups.by_row(totals) / rows.mass, 0.0, 1.0)
+            return Replicate(sample.with_y(y), truth)
 
         return simulate
+
+
+def _normal_nodes(mean: FloatArray, variance: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """A quadrature rule for each of some normal effects; the wider they are, the finer it is."""
+    widest = variance.max(initial=0.0)
+    nodes, chances = normal_rule(int(min(7 + 8 * widest, 100)) if widest else 1)
+    return mean[:, None] + np.sqrt(variance)[:, None] * nodes, np.tile(chances, (len(mean), 1))

@@ -9,20 +9,22 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from ..._arrays import FloatArray, IntArray
-from ...base.descriptions import Replicate, Simulator, Unobserved
-from ...carriers.draws import Draws
+from ...base.descriptions import Simulator, Unobserved
+from ...carriers.groups import Groups
 from ...carriers.rows import Rows
 from ...carriers.sample import Sample
-from ...exceptions import collect_warnings, warn
-from .._nested_error.prediction import effect_variance, unobserved_blocks
+from ...exceptions import BoundaryWarning, collect_warnings, warn
+from ...inputs.parameters import check_flag
+from .._common.clustered import ClusteredModel
+from .._common.effects import clusters_or_domains
+from .._common.error_shape import ErrorShape
+from .._common.unit_model import UnitModel
 from ._learner import LearnerModel, domain_means, seeded, value_order
+from ._residual_bootstrap import ResidualBootstrap
 from .eblup import EBLUP
 
-# Up to this many unobserved units, a replicate draws each one's error; a longer sum is normal.
-_DRAWN_ONE_BY_ONE = 8
 
-
-class MixedEffectsRegressor(LearnerModel):
+class MixedEffectsRegressor(ClusteredModel, LearnerModel):
     """Any scikit-learn regressor as the fixed part of ``y = f(x) + u + e``.
 
     As in the mixed effects random forest (Krennmair and Schmid 2022), fitting alternates
@@ -39,9 +41,9 @@ class MixedEffectsRegressor(LearnerModel):
         It is cloned, and a ``random_state`` of None becomes 0. Categorical features reach it as
         indicator columns. Tune it through ``estimator__name``.
     cv : int or "oob", default=5
-        The number of folds of whole domains. With fewer than twice as many domains, units are
-        split instead. "oob" takes a forest's out-of-bag predictions, which need one fit per
-        round, but let it recognise a domain by a feature that is constant within it.
+        The number of folds of whole domains. With fewer than twice as many domains, clusters
+        or units are split instead. "oob" takes a forest's out-of-bag predictions, which need one
+        fit per round, but let it recognise a domain by a feature that is constant in it.
     max_iter : int, default=20
         The most rounds.
     tol : float, default=0.1
@@ -50,6 +52,8 @@ class MixedEffectsRegressor(LearnerModel):
     use_weights : bool, default=True
         Pass survey weights to the regressor, and weight the effects as You and Rao (2002) do.
         False fits without them. Later steps still see them.
+    cluster_effects, variance_floor : bool, default=True
+        As in ``EBLUP``.
 
     Attributes
     ----------
@@ -63,6 +67,8 @@ class MixedEffectsRegressor(LearnerModel):
     domains_ : pandas.Index
     random_effects_, shrinkage_ : ndarray of shape (n_domains,)
         Each sampled domain's predicted effect and its gamma.
+    sigma2_cluster_, clusters_, cluster_effects_
+        As in ``EBLUP``.
     n_iter_ : int
 
     Examples
@@ -83,15 +89,20 @@ class MixedEffectsRegressor(LearnerModel):
         max_iter: int = 20,
         tol: float = 0.1,
         use_weights: bool = True,
+        cluster_effects: bool = True,
+        variance_floor: bool = True,
     ) -> None:
         self.estimator = estimator
         self.cv = cv
         self.max_iter = max_iter
         self.tol = tol
         self.use_weights = use_weights
+        self.cluster_effects = cluster_effects
+        self.variance_floor = variance_floor
 
     def _check_params(self) -> None:
         super()._check_params()
+        check_flag("variance_floor", self.variance_floor)
         if self.cv == "oob":
             if not self.estimator.get_params().get("bootstrap"):
                 raise ValueError(
@@ -108,10 +119,13 @@ class MixedEffectsRegressor(LearnerModel):
     def _folds(self, sample: Sample, order: IntArray) -> IntArray:
         """The fold of each row in ``order``. Domains are dealt out by size, to keep folds even."""
         codes, count = sample.codes[order], int(self.cv)
-        if len(sample.domains) < 2 * count:
+        sizes = sample.counts
+        if len(sizes) < 2 * count and sample.clusters is not None:
+            codes, sizes = sample.clusters.codes[order], sample.clusters.counts
+        if len(sizes) < 2 * count:
             return np.arange(len(order)) % count
         first_seen = np.unique(codes, return_index=True)[1]
-        return np.argsort(np.lexsort([first_seen, sample.counts]))[codes] % count
+        return np.argsort(np.lexsort([first_seen, sizes]))[codes] % count
 
     def _held_out(self, learner: Any, target: FloatArray, order: IntArray) -> FloatArray:
         """Each row's prediction by a fit that left it out."""
@@ -131,14 +145,18 @@ class MixedEffectsRegressor(LearnerModel):
             raise ValueError(f"Held-out residuals need more than n_samples={len(sample)}.")
         learner, order = seeded(self.estimator), value_order(sample)
         featureless = replace(sample, X=sample.X[:, :0], features=None)
-        one_way = EBLUP(use_weights=self.use_weights)
-        effects, last_step = np.zeros(len(sample.domains)), None
+        one_way = EBLUP(use_weights=self.use_weights, variance_floor=self.variance_floor)
+        lowest = clusters_or_domains(sample)
+        effects, last_step = np.zeros(len(lowest)), None
         for self.n_iter_ in range(1, self.max_iter + 1):  # noqa: B020
-            residuals = sample.y - self._held_out(learner, sample.y - effects[sample.codes], order)
+            residuals = sample.y - self._held_out(learner, sample.y - effects[lowest.codes], order)
             with collect_warnings() as caught:
                 one_way = one_way._refit(replace(featureless, y=residuals))
-            step, effects = one_way.random_effects_ - effects, one_way.random_effects_
-            uncertainty = one_way.sigma2_u_ * np.sum(1 - one_way.shrinkage_)
+            found, variance = (
+                one_way._effects.of_lowest(lowest),
+                one_way._effects.variance_of_lowest(lowest),
+            )
+            step, effects, uncertainty = found - effects, found, variance.sum()
             turned = last_step is not None and step @ last_step <= 0
             if turned or step @ step <= self.tol**2 * uncertainty:
                 break
@@ -152,24 +170,23 @@ class MixedEffectsRegressor(LearnerModel):
         if 0 < one_way.sigma2_e_ < 1e-22 * np.var(sample.y):
             warn(
                 "The unit variance sigma2_e is zero but for rounding, and so is the MSE: the "
-                "regressor predicts y exactly. Check that y is not among the features."
+                "regressor predicts y exactly. Check that y is not among the features.",
+                BoundaryWarning,
             )
-        self.estimator_ = self._train(learner, sample.y - effects[sample.codes], order)
+        self.estimator_ = self._train(learner, sample.y - effects[lowest.codes], order)
         self._one_way, self.intercept_ = one_way, one_way.intercept_
-        self.sigma2_u_, self.sigma2_e_ = one_way.sigma2_u_, one_way.sigma2_e_
-        self.random_effects_, self.shrinkage_ = effects, one_way.shrinkage_
+        self.sigma2_e_, self.shrinkage_ = one_way.sigma2_e_, one_way.shrinkage_
+        self._set_effects(one_way._effects)
 
     def _fixed(self, X: FloatArray) -> FloatArray:
         return super()._fixed(X) + self.intercept_
 
     def _predict(self, rows: Rows) -> FloatArray:
-        effects = rows.unobserved * rows.take(self.random_effects_)
-        return domain_means(self._sample, rows, self._rest_totals(rows) + effects)
+        effects = self._one_way._effects.of_groups(Groups.of(self._sample, rows)).mean
+        return domain_means(self._sample, rows, self._rest_totals(rows) + rows.unobserved * effects)
 
     def _spread(self, rows: Rows) -> FloatArray:
-        left, of_effect = rows.unobserved, effect_variance(self._one_way._state, rows)
-        of_mean = self.sigma2_e_ / len(self._sample)
-        return np.sqrt(left**2 * (of_effect + of_mean) + left * self.sigma2_e_) / rows.size
+        return self._one_way._rough_error(rows)
 
     def _direct_variance(self, rows: Rows) -> FloatArray:
         return self._one_way._direct_variance(rows)
@@ -181,65 +198,29 @@ class MixedEffectsRegressor(LearnerModel):
     def _fixed_residuals(self) -> tuple[FloatArray, FloatArray]:
         return self._sample.y, self._held_out_residuals()
 
+    def _unit_model(self) -> UnitModel:
+        """The survey's own fixed parts are the held-out ones."""
+        sample, held_out = self._sample, self._sample.y - self._held_out_residuals()
+        model = self._one_way._unit_model()
+        return replace(model, sample=sample, fixed=self._fixed, sample_fixed=held_out, coef=None)
+
     def _unobserved(self, rows: Rows) -> Unobserved:
-        sample = self._sample
         if rows.frame is not None and rows.census is None:
             raise ValueError(
                 "A back-transform of MixedEffectsRegressor needs the population unit by unit. "
                 "Use DomainFrame.from_units."
             )
-        blocks = partial(unobserved_blocks, self._fixed, sample.X, sample.codes, rows)
-        if rows.census is not None and rows.census._kept is not None:
-            blocks = partial(iter, list(blocks()))  # a bootstrap asks for them in every replicate
-        return Unobserved(
-            row=np.arange(len(rows)),
-            effect=rows.take(self.random_effects_),
-            effect_variance=effect_variance(self._one_way._state, rows),
-            sigma2_u=self.sigma2_u_,
-            sigma2_e=self.sigma2_e_,
-            blocks=blocks,
-            sample_fixed=sample.y - self._held_out_residuals(),
-            sample_effect=self.random_effects_[sample.codes],
+        units = self._unit_model().unobserved(rows)
+        if rows.census is None or rows.census._kept is None:
+            return units
+        # A bootstrap asks for the blocks in every replicate.
+        return replace(units, blocks=partial(iter, list(units.blocks())))
+
+    def _error_shape(self, errors: str) -> ErrorShape | None:
+        return self._unit_model().shape(errors)
+
+    def _simulator(self, rows: Rows, shape: ErrorShape | None = None) -> Simulator:
+        variances = self._one_way._variance_draw()
+        return ResidualBootstrap(
+            self._unit_model(), rows, self._rest_totals(rows), variances, shape
         )
-
-    def _simulator(self, rows: Rows) -> Simulator:
-        return _ResidualBootstrap(self, rows)
-
-
-def _pool(residuals: FloatArray, variance: float) -> FloatArray:
-    """Residuals to draw from, centred and scaled to this variance."""
-    centred = np.sort(residuals - residuals.mean())
-    return centred * (np.sqrt(variance) / centred.std()) if centred.any() else centred
-
-
-def _pick(pool: FloatArray, normals: FloatArray) -> FloatArray:
-    """Draws with replacement, from the normal ones that ``Draws`` hands out."""
-    from scipy.special import ndtr
-
-    return pool[np.minimum(ndtr(normals) * len(pool), len(pool) - 1).astype(np.int64)]
-
-
-class _ResidualBootstrap:
-    """Populations from the fitted f, with effects and errors drawn from the held-out residuals."""
-
-    def __init__(self, model: MixedEffectsRegressor, rows: Rows) -> None:
-        sample = self.sample = model._sample
-        self.rows, self.draws = rows, Draws(sample, rows)
-        self.fixed, self.rest = model._fixed(sample.X), model._rest_totals(rows)
-        residuals, n = model._held_out_residuals(), sample.counts[sample.codes]
-        means = sample.sums(residuals) / sample.counts
-        within = (residuals - means[sample.codes])[n > 1] / np.sqrt(1 - 1 / n[n > 1])
-        self.effects = _pool(means * np.sqrt(model.shrinkage_), model.sigma2_u_)
-        self.errors = _pool(within, model.sigma2_e_)
-
-    def __call__(self, rng: np.random.Generator) -> Replicate:
-        sample, rows, draws, left = self.sample, self.rows, self.draws, self.rows.unobserved
-        of_domains, of_rows = (_pick(self.effects, each) for each in draws.effects(rng))
-        y = self.fixed + of_domains[sample.codes] + _pick(self.errors, draws.per_unit(rng))
-        drawn = np.minimum(np.floor(left), _DRAWN_ONE_BY_ONE)
-        singles = _pick(self.errors, draws.per_row(rng, _DRAWN_ONE_BY_ONE))
-        errors = np.sum(singles, axis=0, where=np.arange(_DRAWN_ONE_BY_ONE)[:, None] < drawn)
-        errors += np.sqrt(left - drawn) * self.errors.std() * draws.per_row(rng)
-        sample = sample.with_y(y)
-        truth = domain_means(sample, rows, self.rest + left * of_rows + errors)
-        return Replicate(sample, truth, of_rows)

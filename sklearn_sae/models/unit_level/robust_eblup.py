@@ -1,5 +1,6 @@
 """The unit-level EBLUP, made robust to outliers."""
 
+from dataclasses import replace
 from numbers import Real
 
 import numpy as np
@@ -8,16 +9,17 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..._arrays import FloatArray
 from ...base.descriptions import Replicate, Simulator, Unobserved
-from ...carriers.draws import Draws
+from ...carriers.groups import Groups
 from ...carriers.rows import Rows
 from ...carriers.sample import Sample
-from ...exceptions import warn
+from ...exceptions import BoundaryWarning, warn
 from ...inputs.parameters import check_flag
-from .._common.clustered import warn_of_no_effects
+from .._common.populations import PopulationDraws
 from .._common.summary import Summary
-from .._nested_error.prediction import unobserved_blocks
+from .._common.unit_model import UnitModel
 from ._grouped_sample import GroupedModel
 from ._robust_fit import bias_corrections, fit_robust, huber_weights
+from ._robust_two_level import fit_robust_two_level
 
 
 class RobustEBLUP(GroupedModel):
@@ -43,11 +45,15 @@ class RobustEBLUP(GroupedModel):
     use_weights : bool, default=True
         Survey weights enter as in You and Rao (2002). False fits the model without them; later
         steps still see them.
+    cluster_effects, variance_floor : bool, default=True
+        As in ``EBLUP``. Outlying clusters are clipped as units and domains are.
 
     Attributes
     ----------
     coef_, intercept_, sigma2_u_, sigma2_e_, domains_, random_effects_, shrinkage_
         As in ``EBLUP``.
+    sigma2_cluster_, clusters_, cluster_effects_
+        Likewise.
     robustness_weights_ : ndarray of shape (n_samples,)
         The share of each unit's residual that is left after clipping. Near 0 marks an outlier.
 
@@ -68,12 +74,16 @@ class RobustEBLUP(GroupedModel):
         correction_k: float = 3.0,
         fit_intercept: bool = True,
         use_weights: bool = True,
+        cluster_effects: bool = True,
+        variance_floor: bool = True,
     ) -> None:
         self.k = k
         self.bias_correction = bias_correction
         self.correction_k = correction_k
         self.fit_intercept = fit_intercept
         self.use_weights = use_weights
+        self.cluster_effects = cluster_effects
+        self.variance_floor = variance_floor
 
     def summary(self) -> Summary:
         """Coefficients with approximate standard errors, and the robust variances.
@@ -87,13 +97,15 @@ class RobustEBLUP(GroupedModel):
         statistics = {
             "sigma2_u": self.sigma2_u_,
             "sigma2_e": self.sigma2_e_,
+            **self._cluster_statistics(),
             "units with under half their weight": int(np.sum(self.robustness_weights_ < 0.5)),
         }
         title = f"RobustEBLUP with k={self.k:g}"
         return self._grouped.summary(title, self._coef, self._state.covariance, statistics)
 
     def _check_params(self) -> None:
-        for name in ("bias_correction", "fit_intercept", "use_weights"):
+        super()._check_params()
+        for name in ("bias_correction", "fit_intercept", "use_weights", "variance_floor"):
             check_flag(name, getattr(self, name))
         for name, value in (("k", self.k), ("correction_k", self.correction_k)):
             if not isinstance(value, Real) or not 0 < value < np.inf:
@@ -104,16 +116,21 @@ class RobustEBLUP(GroupedModel):
         weights = units.weights if self.use_weights else None
         centre = np.median(sample.y) * self.fit_intercept
         y = sample.y[units.order] - centre
-        fit = self._state = fit_robust(units.Z, y, units.starts, self.k, weights, units.has_effects)
+        if sample.clusters is None:
+            fit = fit_robust(units.Z, y, units.starts, self.k, weights, units.has_effects)
+        else:
+            fit = fit_robust_two_level(units, y, self.k, weights)
+        self._state = fit
+        self._set_floor(self.variance_floor, units.has_effects)
         self._coef = np.append(fit.coef[0] + centre, fit.coef[1:])
         self._fixed = units.fixed(self._coef)
         intercept, self.coef_ = units.basis.to_original(self._coef)
-        self.intercept_, self.sigma2_u_, self.sigma2_e_ = (
+        self.intercept_, self.sigma2_e_, self.shrinkage_ = (
             float(intercept),
-            fit.sigma2_u,
             fit.sigma2_e,
+            fit.shrinkage,
         )
-        self.random_effects_, self.shrinkage_ = fit.effects, fit.shrinkage
+        self._set_effects(fit.all_effects)
         self.robustness_weights_ = np.empty(len(y))
         limit = self.k * np.sqrt(fit.sigma2_e)
         self.robustness_weights_[units.order] = huber_weights(fit.residuals, limit)
@@ -125,64 +142,63 @@ class RobustEBLUP(GroupedModel):
         if fit.collapsed:
             warn(
                 "The unit variance sigma2_e is estimated at zero: most units fit exactly, as when "
-                "most of y is zero, and all others count as outliers. Raise k, or use EBLUP."
+                "most of y is zero, and all others count as outliers. Raise k, or use EBLUP.",
+                BoundaryWarning,
             )
         elif not fit.converged:
             warn("The robust fit did not converge. A larger k may help.", ConvergenceWarning)
-        elif sample.labelled and fit.sigma2_u == 0:
-            warn_of_no_effects(units.has_effects)
+        else:
+            self._warn_if_no_effects(units.has_effects)
 
-    def _means(self, rows: Rows, y: FloatArray, effects: FloatArray) -> FloatArray:
-        """Each row's mean, given the survey's y and what the other units add to the fixed part."""
-        sample, fixed = self._sample, self._fixed(rows.X)
-        residuals = rows.take(sample.sums(y - self._fixed(sample.X)) / sample.counts)
-        means = fixed + (rows.observed * residuals + rows.unobserved * effects) / rows.size
-        # With no unit left, rounding in the frame's means must not move the known answer.
-        return np.where(rows.unobserved > 0, means, rows.take(sample.sums(y) / sample.counts))
+    def _unit_model(self) -> UnitModel:
+        sample = self._sample
+        return UnitModel(
+            sample=sample,
+            fixed=self._fixed.__call__,
+            sample_fixed=self._fixed(sample.X),
+            effects=replace(self._state.all_effects, domain=self._effects),
+            sigma2_e=self.sigma2_e_,
+            coef=self.coef_,
+            weights=sample.weights if self.use_weights else None,
+        )
 
     def _predict(self, rows: Rows) -> FloatArray:
-        return self._means(rows, self._sample.y, rows.take(self._effects))
-
-    def _effect_variance(self, rows: Rows) -> FloatArray:
-        return self.sigma2_u_ * (1 - rows.take(self.shrinkage_))
+        return self._unit_model().predict(rows)
 
     def _direct_variance(self, rows: Rows) -> FloatArray:
-        regressors = self._grouped.regressors
-        is_weighted = self.use_weights and regressors.weights is not None
-        n = regressors.weighted.effective_n if is_weighted else regressors.n
-        return self.sigma2_u_ + self.sigma2_e_ / rows.take(n, fill=1.0)
+        return self._unit_model().direct_variance(rows)
 
     def _spread(self, rows: Rows) -> FloatArray:
-        return self._grouped.spread(rows, self.sigma2_u_, self.sigma2_e_)
+        if self._sample.clusters is None:
+            return self._grouped.spread(rows, self.sigma2_u_, self.sigma2_e_)
+        return self._unit_model().rough_error(rows, self._least_ratios)
 
     def _unobserved(self, rows: Rows) -> Unobserved:
-        X, codes = self._sample.X, self._sample.codes
-        return Unobserved(
-            row=np.arange(len(rows)),
-            effect=rows.take(self._effects),
-            effect_variance=self._effect_variance(rows),
-            sigma2_u=self.sigma2_u_,
-            sigma2_e=self.sigma2_e_,
-            blocks=lambda: unobserved_blocks(self._fixed.__call__, X, codes, rows),
-            sample_fixed=self._fixed(X),
-            sample_effect=self._effects[codes],
-            coef=self.coef_ if rows.census is None and rows.sizes is not None else None,
-        )
+        return self._unit_model().unobserved(rows)
 
     def _simulator(self, rows: Rows) -> Simulator:
         """Unit errors are resampled from the residuals, so that replicates have outliers too."""
-        sample, draws, fit = self._sample, Draws(self._sample, rows), self._state
-        order = np.argsort(fit.residuals)
+        sample, model, fit = self._sample, self._unit_model(), self._state
+        variances = model.cautious_variances(self._least_ratios)
+        population = PopulationDraws(model, Groups.of(sample, rows, split=True), variances)
+        order, draws = np.argsort(fit.residuals), population.draws
         # A predicted effect takes up part of its units' errors; this noise gives that back.
-        lost = np.repeat(fit.sigma2_u * (1 - fit.shrinkage), np.diff(self._grouped.starts))
-        pool, noise, fixed = fit.residuals[order], np.sqrt(lost[order]), self._fixed(sample.X)
+        lost = model.effects.variance_of_units(sample)[self._grouped.order]
+        pool, noise = fit.residuals[order], np.sqrt(lost[order])
         rest_sd = np.sqrt((pool.var() + lost.mean()) / np.maximum(rows.unobserved, 1))
 
         def simulate(rng: np.random.Generator) -> Replicate:
-            of_domains, of_rows = (np.sqrt(fit.sigma2_u) * each for each in draws.effects(rng))
-            picks = rng.integers(len(pool), size=len(pool))[draws.unit_ranks]
-            y = fixed + of_domains[sample.codes] + pool[picks] + noise[picks] * draws.per_unit(rng)
-            rest = of_rows + pool.mean() + rest_sd * draws.per_row(rng)
-            return Replicate(sample.with_y(y), self._means(rows, y, rest), of_rows)
+            drawn, picks = (
+                population(rng),
+                rng.integers(len(pool), size=len(pool))[draws.unit_ranks],
+            )
+            y = (
+                model.sample_fixed
+                + drawn.effects
+                + pool[picks]
+                + noise[picks] * draws.per_unit(rng)
+            )
+            rest = population.row_effects(drawn) + pool.mean() + rest_sd * draws.per_row(rng)
+            return population.replicate(sample.with_y(y), model.means(rows, y, rest), drawn)
 
         return simulate
