@@ -14,7 +14,7 @@ from ..carriers.sample import Sample
 from ..checks.extrapolation import warn_of_extrapolation
 from ..checks.pipelines import warn_if_sizes_were_dropped, warn_if_untransformed
 from ..exceptions import LabelWarning, collect_warnings, warn
-from .capabilities import analytic_error_of
+from .capabilities import AddsFeatures, analytic_error_of, offered
 from .predictor import Predictor
 from .quantity import Quantity
 
@@ -117,6 +117,9 @@ class Model(Quantity, Predictor):
     def _rows(self, X: Any, groups: Any, N: Any) -> Rows:
         name = type(self).__name__
         rows = read_rows(X, groups, N, self._sample, name, self._unit_level)
+        for step in self._sample.steps:
+            if (adder := offered(step, AddsFeatures)) is not None:
+                rows = adder._extend(rows)
         population = None if rows.frame is None else rows.frame._population
         if population and population.weight is not None and not self._takes_census_weights:
             raise ValueError(
