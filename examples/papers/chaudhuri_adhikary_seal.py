@@ -32,7 +32,7 @@ def shrunk(data, **options):
 
 
 def filtered(data, **options):
-    model = sae.KalmanFilter(**options)
+    model = sae.KalmanFilter(**{"drift": "slope_variance", "shrink": True} | options)
     model.fit(data.X, data.y, "band", time="month", sampling_variance=data.sampling_variance)
     return with_intervals(*model.predict(WANTED, return_std=True), WANTED.index)
 
@@ -41,6 +41,8 @@ def report(models, count):
     study = simulate(models, PAYROLL, n_replicates=count, random_state=0, n_jobs=-1)
     table = study.summary(baseline="direct", per_domain=True)[list(MEASURES)] * [100, 100, 1]
     table = table.rename(columns=MEASURES).unstack("model", sort=False).loc[WANTED.index]
+    _, shrunken, over_time = models
+    table["RE", "Kalman over EB"] = table["RE", over_time] / table["RE", shrunken]
     for month, name in {2: "June", 5: "September"}.items():
         bands = table.set_axis(WANTED["size"])[(WANTED["month"] == month).to_numpy()]
         large = bands.index >= 30  # as in the paper's tables

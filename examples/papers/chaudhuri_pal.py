@@ -22,7 +22,8 @@ def estimate(name, adaptive, k, data):
     greg = sae.GREG("synthetic" in name, variance=["residual", "g-weighted"][k - 1], **options)
     steps = [sae.Direct("ht") if name == "RHC" else greg]
     if name.startswith("EB"):
-        steps.append(sae.EmpiricalBayes(sae.FayHerriot("moments", fit_intercept=False), on="total"))
+        area_model = sae.FayHerriot("moments", fit_intercept=False)
+        steps.append(sae.EmpiricalBayes(area_model, on="total", smooth_variances=False))
     rows = slice(None) if adaptive else data.design.in_initial
     design = data.design if adaptive else data.design.initial
     model = sae.make_pipeline(*steps).fit(data.X[rows], data.y[rows], design=design)

@@ -16,7 +16,20 @@ from ..inputs.labels import match, named_columns, read_labels
 from ..inputs.messages import listing, name_domains
 from ..inputs.tables import as_table, read_numbers
 
-_FIT_ARGUMENTS = ("groups", "sample_weight", "design", "sampling_variance", "time")
+_FIT_ARGUMENTS = (
+    "groups",
+    "sample_weight",
+    "design",
+    "clusters",
+    "sampling_variance",
+    "time",
+    "sample_size",
+    "effective_sample_size",
+    "feature_variance",
+    "sampling_covariance",
+    "exposure",
+    "population_size",
+)
 
 
 class Case(NamedTuple):

@@ -16,7 +16,7 @@ from ...base.descriptions import AnalyticError, Simulator, Unobserved
 from ...carriers.draws import Draws, ranks
 from ...carriers.rows import Rows
 from ...carriers.sample import Sample
-from ...exceptions import warn
+from ...exceptions import BoundaryWarning, FeatureTypeWarning, NoEstimateWarning, warn
 from ...frames.block import Block
 from ...inputs.limits import require_memory
 from ...inputs.messages import listing
@@ -27,6 +27,7 @@ from .._common.summary import Summary, summarise
 from ._fit import CellFit
 from ._layout import Layout, Placed
 from ._strata import census_lines
+from ._variances import EQUAL, Spread, fit_by_stratum
 
 
 class CellModel(Model):
@@ -38,7 +39,11 @@ class CellModel(Model):
     _effects: ClassVar[str]
     _priors: ClassVar[tuple[str, ...]]
 
+    _released_behaviour: ClassVar[dict[str, Any]] = {"variances": "common"}
+    _spread_by_stratum: Spread = EQUAL
+
     kappa: float | None
+    variances: str
     prior_mean: Any
     use_weights: bool
     _layout: Layout
@@ -51,6 +56,7 @@ class CellModel(Model):
 
     def _check_params(self) -> None:
         check_flag("use_weights", self.use_weights)
+        check_choice("variances", self.variances, ("stratum", "common"))
         if self.kappa is not None and not (isinstance(self.kappa, Real) and float(self.kappa) >= 0):
             raise ValueError(f"kappa must be None or a number from 0 up, not {self.kappa!r}.")
         prior = self.prior_mean
@@ -69,7 +75,8 @@ class CellModel(Model):
                 warn(
                     f"The integer columns {listing(codes)} count as strata, which play no part in "
                     f"{type(self).__name__}. Give a covariate the dtype float, and a stratum's "
-                    "column the dtype 'category'."
+                    "column the dtype 'category'.",
+                    FeatureTypeWarning,
                 )
         sample = super()._accept(sample)
         self._layout = self._new_layout(sample)
@@ -77,28 +84,44 @@ class CellModel(Model):
         if not self._layout.strata.columns and self._effects != "domain":
             warn(
                 f"X has no categorical column, so {type(self).__name__} sees a single stratum. "
-                "Give the stratum's column the dtype 'category'."
+                "Give the stratum's column the dtype 'category'.",
+                FeatureTypeWarning,
             )
         return sample
 
     def _fit(self, sample: Sample) -> None:
         layout = self._layout
-        fit = self._state = CellFit(layout.groups, sample.y - layout.known, self.kappa)
+        y, strata = sample.y - layout.known, layout.strata.codes[layout.first]
+        if self.variances == "stratum":
+            fit, spread = fit_by_stratum(layout.groups, strata, y, self.kappa)
+        else:
+            fit, spread = CellFit(layout.groups, y, self.kappa), EQUAL
+        self._state, self._spread_by_stratum = fit, spread
         self.kappa_ = fit.solution.kappa if self.kappa is None else float(self.kappa)
         self.sigma2_e_ = 0.0 if fit.is_exact else fit.sigma2
         self.sigma2_u_ = fit.solution.kappa * fit.sigma2
         self.coef_, self.dof_ = fit.solution.coef, fit.dof
         if fit.dof <= 0:
-            warn("The survey has no units to spare for the unit variance, so the MSE is NaN.")
+            warn(
+                "The survey has no units to spare for the unit variance, so the MSE is NaN.",
+                NoEstimateWarning,
+            )
         elif fit.is_exact:
-            warn("The unit variance is estimated at zero: y fits exactly, so the MSE is zero.")
+            warn(
+                "The unit variance is estimated at zero: y fits exactly, so the MSE is zero.",
+                BoundaryWarning,
+            )
         elif fit.is_estimated and self.kappa_ == 0:
             warn(
                 f"kappa is estimated at zero: each {self._effects} is given its prior mean, and "
-                "the MSE may be too small."
+                "the MSE may be too small.",
+                BoundaryWarning,
             )
         elif self.kappa is None and not fit.is_estimated and layout.prior == "common":
-            warn(f"kappa cannot be estimated from so few {self._effects} means, and is set to 0.")
+            warn(
+                f"kappa cannot be estimated from so few {self._effects} means, and is set to 0.",
+                BoundaryWarning,
+            )
 
     @property
     def prior_mean_(self) -> pd.Series:
@@ -106,6 +129,13 @@ class CellModel(Model):
         check_is_fitted(self)
         prior = self._layout.prior
         return pd.Series(self._state.solution.alpha, prior and self._layout.labels(prior))
+
+    @property
+    def stratum_variances_(self) -> pd.Series:
+        """The variance of the units in each stratum."""
+        check_is_fitted(self)
+        ratios = self._spread_by_stratum.of_units(np.arange(len(self.strata_)))
+        return pd.Series(self.sigma2_e_ * ratios, self.strata_)
 
     @property
     def effects_(self) -> pd.Series:
@@ -158,9 +188,35 @@ class CellModel(Model):
         return totals
 
     def _sample_fixed(self) -> FloatArray:
-        groups, s = self._layout.groups, self._state.solution
-        prior = 0.0 if groups.level is None else (groups.q * s.alpha[groups.level])[groups.codes]
-        return self._layout.known + prior + groups.X @ s.coef
+        return self._layout.known + self._state.fixed_part()
+
+    def _effect_variances(self, placed: Placed, with_kappas_error: bool) -> FloatArray:
+        """Over s2, the error variance of each cell's predicted effect."""
+        unsampled = self._spread_by_stratum.of_effects(placed.cells.stratum)
+        variances = self._state.effect_variances(with_kappas_error)[placed.group]
+        return np.where(placed.group < 0, variances * unsampled, variances)
+
+    def _unit_variances(self, rows: Rows, counts: FloatArray) -> FloatArray:
+        """Over s2, the variance of each row's total of so many units of each cell."""
+        cells = self._placed(rows).cells
+        each = counts * self._spread_by_stratum.of_units(cells.stratum)
+        return np.maximum(np.bincount(cells.row, each, len(rows)), 0.0)
+
+    def _dof(self, rows: Rows) -> float | FloatArray:
+        """A row's MSE is a sum over the strata's estimated variances: Satterthwaite (1946)."""
+        spread, placed, most = self._spread_by_stratum, self._placed(rows), max(self.dof_, 1)
+        if len(spread.ratios) == 1:
+            return most
+        cells, fit = placed.cells, self._state
+        left, strata = np.maximum(cells.left, 0), np.minimum(cells.stratum, len(spread.dof) - 1)
+        of_mean = fit.effect_variances(False)[:-1] + fit.unshrunk**2 * fit.solution.leverage
+        unsampled = fit.solution.kappa * spread.of_effects(strata)
+        of_mean = np.where(placed.group < 0, unsampled, of_mean[placed.group])
+        parts = left * spread.ratios[strata] + left**2 * of_mean
+        total = np.bincount(cells.row, parts, len(rows))
+        shares = parts / np.where(total > 0, total, 1.0)[cells.row]
+        noise = np.bincount(cells.row, shares**2 / spread.dof[strata], len(rows))
+        return 1 / np.clip(noise, 1 / most, 1.0)
 
     def _predict(self, rows: Rows) -> FloatArray:
         placed, keeps = self._placed(rows), self._keeps_observed()
@@ -189,7 +245,7 @@ class CellModel(Model):
             loadings.append(np.bincount(keys, sd, len(rows) * width).reshape(-1, width))
 
         if s.kappa > 0 or fit.is_estimated:
-            add(self._effects, counts * np.sqrt(fit.effect_variances(True))[placed.group])
+            add(self._effects, counts * np.sqrt(self._effect_variances(placed, True)))
         shrunk = counts * np.append(fit.shrinkage, 0.0)[placed.group]
         on_prior = counts * np.append(fit.unshrunk, 1.0)[placed.group] * placed.q
         gaps = self._covariate_totals(rows, self._keeps_observed())
@@ -202,19 +258,22 @@ class CellModel(Model):
         return diagonal, np.hstack([*loadings, gaps @ s.coef_root])
 
     def _analytic_error(self, rows: Rows) -> AnalyticError:
-        diagonal, loadings = self._error_parts(rows, self._placed(rows).cells.left)
+        left = self._placed(rows).cells.left
+        diagonal, loadings = self._error_parts(rows, left)
         sd = np.sqrt(self.sigma2_e_) / rows.size
-        diagonal = sd**2 * (diagonal + rows.unobserved)
-        return AnalyticError(diagonal, sd[:, None] * loadings, max(self.dof_, 1))
+        diagonal = sd**2 * (diagonal + self._unit_variances(rows, left))
+        return AnalyticError(diagonal, sd[:, None] * loadings, self._dof(rows))
 
     def _unobserved(self, rows: Rows) -> Unobserved:
         placed, fit, effects = self._placed(rows), self._state, self._predicted_effects()
+        spread = self._spread_by_stratum
+        ratios = 1.0 if len(spread.ratios) == 1 else spread.of_units(placed.cells.stratum)
         return Unobserved(
             row=placed.cells.row,
             effect=effects[placed.group],
-            effect_variance=fit.sigma2 * fit.effect_variances(False)[placed.group],
+            effect_variance=fit.sigma2 * self._effect_variances(placed, False),
             sigma2_u=self.sigma2_u_,
-            sigma2_e=fit.sigma2,
+            sigma2_e=fit.sigma2 * ratios,
             blocks=partial(self._blocks, rows),
             sample_fixed=self._sample_fixed(),
             sample_effect=effects[self._layout.groups.codes],
@@ -263,15 +322,26 @@ class CellModel(Model):
         sampled = ranks(np.bincount(groups.codes), highest)
         new = len(sampled) + np.unique(unsampled, return_inverse=True)[1]
         of_cells = np.where(placed.group >= 0, sampled[placed.group], new)
-        effects = partial(_draw_effects, np.sqrt(self.sigma2_u_), sampled[groups.codes], of_cells)
-        fixed, sd = self._sample_fixed(), np.sqrt(self._state.sigma2)
+        spread, strata = self._spread_by_stratum, self._layout.strata.codes
+        sd_u = [
+            np.sqrt(self.sigma2_u_ * spread.of_effects(each)) for each in (strata, cells.stratum)
+        ]
+        effects = partial(_draw_effects, sd_u, sampled[groups.codes], of_cells)
+        of_rows = self._unit_variances(rows, cells.left) / np.maximum(rows.unobserved, 1e-300)
+        sd = tuple(
+            np.sqrt(self._state.sigma2 * each) for each in (spread.of_units(strata), of_rows)
+        )
         return NormalSimulator(
-            self._sample, rows, fixed, rest, sd, effects, (cells.row, cells.left)
+            self._sample, rows, self._sample_fixed(), rest, sd, effects, (cells.row, cells.left)
         )
 
 
 def _draw_effects(
-    sd: float, of_units: IntArray, of_cells: IntArray, draws: Draws, rng: np.random.Generator
+    sd: list[FloatArray],
+    of_units: IntArray,
+    of_cells: IntArray,
+    draws: Draws,
+    rng: np.random.Generator,
 ) -> tuple[FloatArray, FloatArray]:
-    effects = sd * rng.standard_normal(1 + max(of_units.max(), of_cells.max()))
-    return effects[of_units], effects[of_cells]
+    effects = rng.standard_normal(1 + max(of_units.max(), of_cells.max()))
+    return sd[0] * effects[of_units], sd[1] * effects[of_cells]

@@ -2,9 +2,11 @@
 
     y = known + q alpha[level] + x'b + v[group] + e,    Var(v) = kappa s2,    Var(e) = s2
 
+Where strata differ in variance, each group has a factor on Var(e), and one on Var(v).
 Groups nest in levels, so the alphas are absorbed one by one and a step costs O(groups p^2).
 """
 
+import copy
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -23,6 +25,11 @@ class Groups:
 
     With survey weights, a group's means are weighted and ``n`` is its effective sample size.
     """
+
+    # The factors on each group's unit variance and on the variance of its effect.
+    unit_scale: FloatArray | float = 1.0
+    effect_scale: FloatArray | float = 1.0
+    precisions: FloatArray = NO_WEIGHTS  # by unit
 
     def __init__(
         self,
@@ -56,10 +63,23 @@ class Groups:
         whitening(products, noise, names, level is not None)
         scales = np.sqrt(np.diag(products))
         self.scales = np.outer(scales, scales)
+        self.within_dof = len(codes) - len(self.n) - self._invert_within()
+
+    def _invert_within(self) -> int:
+        """Set the generalised inverse of ``within``, and give its rank."""
         values, vectors = np.linalg.eigh(self.within / self.scales)
         kept = values > 1e-13
         self.within_inverse = vectors[:, kept] / values[kept] @ vectors[:, kept].T / self.scales
-        self.within_dof = len(codes) - len(self.n) - int(kept.sum())
+        return int(kept.sum())
+
+    def rescaled(self, unit_scale: FloatArray, effect_scale: FloatArray) -> "Groups":
+        """The same groups with these factors on their variances. ``n`` becomes a precision."""
+        groups = copy.copy(self)
+        groups.unit_scale, groups.effect_scale = unit_scale, effect_scale
+        groups.n, groups.precisions = self.n / unit_scale, 1 / unit_scale[self.codes]
+        groups.within = within_products(self.X, self.codes, groups.precisions, self.plain_means)
+        groups._invert_within()
+        return groups
 
     def absorb(
         self, a: FloatArray, columns: FloatArray
@@ -99,7 +119,7 @@ class CellFit:
         self.groups = groups
         X, codes, count = groups.X, groups.codes, len(groups.n)
         means = domain_means(y[:, None], codes, NO_WEIGHTS, count)[:, 0]
-        data = X, y, codes, NO_WEIGHTS, groups.plain_means, means
+        data = X, y, codes, groups.precisions, groups.plain_means, means
         self._cross, total = within_residuals(*data, np.zeros(X.shape[1]))
         self._within_coef = groups.within_inverse @ self._cross
         sse = within_residuals(*data, self._within_coef)[1]
@@ -119,11 +139,11 @@ class CellFit:
         self.sigma2 = self.solution.squares / self.dof if self.dof > 0 else np.nan
         self.is_exact = self.dof > 0 and self.solution.squares < 2 * floor
         self.unshrunk = self.solution.a / groups.n
-        self.shrinkage = self.solution.a * self.solution.kappa
+        self.shrinkage = self.solution.a * self.solution.kappa * groups.effect_scale
 
     def _solve(self, kappa: float) -> Solution:
         groups = self.groups
-        a = groups.n / (1 + groups.n * kappa)
+        a = groups.n / (1 + groups.n * kappa * groups.effect_scale)
         precision, on_q, absorbed = groups.absorb(a, self._columns)
         x, y = absorbed[:, :-1], absorbed[:, -1]
         factor = np.linalg.cholesky((groups.within + (x.T * a) @ x) / groups.scales)
@@ -142,19 +162,21 @@ class CellFit:
     def _score(self, kappa: float) -> float:
         """Positive where the restricted likelihood rises with kappa."""
         s = self._solve(kappa)
-        expected = s.a.sum() - s.a**2 @ s.leverage
-        return float(
-            self.groups.dof * np.sum((s.a * s.residuals) ** 2) / (s.squares * expected) - 1
-        )
+        scaled = s.a * self.groups.effect_scale
+        expected = scaled.sum() - (scaled * s.a) @ s.leverage
+        seen = (scaled * s.a) @ s.residuals**2
+        return float(self.groups.dof * seen / (s.squares * expected) - 1)
 
-    def _deviance(self, kappa: float) -> float:
+    def deviance(self, kappa: float) -> float:
+        """Minus twice the restricted log-likelihood, but for a constant."""
         s = self._solve(kappa)
-        logs = np.log1p(self.groups.n * kappa).sum() + np.log(s.level_precision).sum()
+        logs = np.log(self.groups.n / s.a).sum() + np.log(s.level_precision).sum()
+        logs -= np.log(self.groups.precisions).sum()
         return self.groups.dof * np.log(s.squares) + logs - 2 * np.log(np.diag(s.coef_root)).sum()
 
     def _estimate_kappa(self) -> float:
         """The best of the maxima that a scan of the likelihood's slope brackets."""
-        n = self.groups.n
+        n = self.groups.n * self.groups.effect_scale
         low, rising = 0.0, self._score(0.0) > 0
         maxima, high = [] if rising else [0.0], 0.05 / n.max()
         while high < 200 / n.min() or (rising and high < 1e32):
@@ -163,13 +185,19 @@ class CellFit:
                 maxima.append(optimize.brentq(self._score, low, high, xtol=1e-300, rtol=1e-13))
             low, high = high, high * (4 if high < 1e3 else 100)
         maxima += [low] if rising else []
-        return maxima[0] if len(maxima) == 1 else min(maxima, key=self._deviance)
+        return maxima[0] if len(maxima) == 1 else min(maxima, key=self.deviance)
 
     def effect_variances(self, with_kappas_error: bool) -> FloatArray:
         """The error variance over s2 of each group's effect, then of an unsampled group's."""
-        s = self.solution
-        variances = s.kappa * self.unshrunk
+        s, scale = self.solution, self.groups.effect_scale
+        variances, a = s.kappa * scale * self.unshrunk, s.a * scale
         if with_kappas_error and self.is_estimated:  # 2 g3, as for the EBLUP
-            of_kappa = 2 / (s.a @ s.a - s.a.sum() ** 2 / len(self.groups.codes))
-            variances = variances + 2 * of_kappa * s.a * self.unshrunk**2
+            of_kappa = 2 / (a @ a - a.sum() ** 2 / len(self.groups.codes))
+            variances = variances + 2 * of_kappa * a * scale * self.unshrunk**2
         return np.append(variances, s.kappa)
+
+    def fixed_part(self) -> FloatArray:
+        """Each unit's fitted prior mean and covariates."""
+        groups, s = self.groups, self.solution
+        prior = 0.0 if groups.level is None else (groups.q * s.alpha[groups.level])[groups.codes]
+        return prior + groups.X @ s.coef

@@ -30,9 +30,14 @@ class GeneralizedDirect(CellModel):
         intercept.
     use_weights : bool, default=True
         Whether means use the survey weights, with effective sample sizes.
+    variances : {"stratum", "common"}, default="stratum"
+        Estimate a unit variance for each stratum, drawn towards the others' as far as the data
+        allow; or one for all.
 
     Attributes
     ----------
+    stratum_variances_ : pandas.Series
+        The unit variance in each stratum. ``sigma2_e_`` is their average over the survey.
     strata_, domains_ : pandas.Index
     kappa_, sigma2_u_, sigma2_e_ : float
         The variance ratio and the two variances, on ``dof_`` degrees of freedom.
@@ -61,11 +66,13 @@ class GeneralizedDirect(CellModel):
         *,
         slopes: str = "common",
         use_weights: bool = True,
+        variances: str = "stratum",
     ) -> None:
         self.kappa = kappa
         self.prior_mean = prior_mean
         self.slopes = slopes
         self.use_weights = use_weights
+        self.variances = variances
 
     def _check_params(self) -> None:
         super()._check_params()

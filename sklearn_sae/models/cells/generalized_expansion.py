@@ -49,6 +49,7 @@ class GeneralizedExpansion(CellModel):
 
     _effects = "domain"
     _priors = ("common", "domain")
+    variances = "common"
 
     def __init__(
         self, kappa: float | None = None, prior_mean: Any = "common", *, use_weights: bool = True

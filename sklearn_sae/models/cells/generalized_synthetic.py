@@ -22,9 +22,14 @@ class GeneralizedSynthetic(CellModel):
         After a transform of y, known means are on its scale.
     use_weights : bool, default=True
         Whether means use the survey weights, with effective sample sizes.
+    variances : {"stratum", "common"}, default="stratum"
+        Estimate a unit variance for each stratum, drawn towards the others' as far as the data
+        allow; or one for all.
 
     Attributes
     ----------
+    stratum_variances_ : pandas.Series
+        The unit variance in each stratum. ``sigma2_e_`` is their average over the survey.
     strata_, domains_ : pandas.Index
     kappa_, sigma2_u_, sigma2_e_ : float
         The variance ratio and the two variances, on ``dof_`` degrees of freedom.
@@ -47,8 +52,14 @@ class GeneralizedSynthetic(CellModel):
     _priors = ("common", "stratum")
 
     def __init__(
-        self, kappa: float | None = None, prior_mean: Any = "common", *, use_weights: bool = True
+        self,
+        kappa: float | None = None,
+        prior_mean: Any = "common",
+        *,
+        use_weights: bool = True,
+        variances: str = "stratum",
     ) -> None:
         self.kappa = kappa
         self.prior_mean = prior_mean
         self.use_weights = use_weights
+        self.variances = variances

@@ -12,7 +12,7 @@ from ...base import Model
 from ...base.descriptions import AnalyticError, Simulator, Unobserved
 from ...carriers.rows import Rows
 from ...carriers.sample import Sample
-from ...exceptions import warn
+from ...exceptions import BoundaryWarning, warn
 from ...inputs.parameters import check_choice, check_flag
 from .._common.simulation import NormalSimulator, domain_effects
 from .._common.summary import Summary
@@ -116,7 +116,8 @@ class SimpleBayes(Model):
             if ratio == 0 and sample.labelled:
                 warn(
                     "The domain variance tau2 is estimated at zero: the estimates lie on the "
-                    "regression line, and their MSE may be too small."
+                    "regression line, and their MSE may be too small.",
+                    BoundaryWarning,
                 )
         else:
             self.sigma2_u_, self.sigma2_e_ = map(float, self.variances)

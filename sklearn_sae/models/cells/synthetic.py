@@ -1,5 +1,7 @@
 """The synthetic estimator, classical and modified."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ...base.descriptions import AnalyticError
@@ -24,9 +26,14 @@ class Synthetic(CellModel):
         is the classical estimator.
     use_weights : bool, default=True
         Whether the stratum means use the survey weights.
+    variances : {"stratum", "common"}, default="stratum"
+        Estimate a unit variance for each stratum, drawn towards the others' as far as the data
+        allow; or one for all.
 
     Attributes
     ----------
+    stratum_variances_ : pandas.Series
+        The unit variance in each stratum. ``sigma2_e_`` is their average over the survey.
     strata_, domains_ : pandas.Index
     prior_mean_ : pandas.Series
         Each stratum's mean (its intercept, with covariates).
@@ -50,9 +57,16 @@ class Synthetic(CellModel):
     _priors = ("stratum",)
     kappa, prior_mean = 0.0, "stratum"
 
-    def __init__(self, keep_observed: bool = True, *, use_weights: bool = True) -> None:
+    def __init__(
+        self,
+        keep_observed: bool = True,
+        *,
+        use_weights: bool = True,
+        variances: str = "stratum",
+    ) -> None:
         self.keep_observed = keep_observed
         self.use_weights = use_weights
+        self.variances = variances
 
     def _check_params(self) -> None:
         super()._check_params()
@@ -70,16 +84,19 @@ class Synthetic(CellModel):
         if self.keep_observed:
             return super()._analytic_error(rows)
         # The sampled units' errors are in the stratum means and in the truth alike.
-        loadings = self._error_parts(rows, self._placed(rows).cells.size)[1]
-        groups, sample = self._layout.groups, self._sample
+        sizes, groups, sample = self._placed(rows).cells.size, self._state.groups, self._sample
+        loadings = self._error_parts(rows, sizes)[1]
         weights = groups.weights if len(groups.weights) else np.ones(len(sample))
         cross, row = np.zeros(loadings.shape), rows.of_domains(sample.codes)
         if rows.sizes is not None:
-            in_mean = weights * (np.sqrt(groups.n) / groups.totals)[groups.codes]
+            in_mean = (
+                weights * (np.sqrt(groups.n) * groups.unit_scale / groups.totals)[groups.codes]
+            )
             np.add.at(cross, (row[row >= 0], groups.codes[row >= 0]), in_mean[row >= 0])
         in_coef = (groups.X - groups.plain_means[groups.codes]) @ self._state.solution.coef_root
         for j in range(-in_coef.shape[1], 0):
             cross[:, j] = rows.seen_totals(sample, in_coef[:, j])
         sd = (np.sqrt(self.sigma2_e_) / rows.size)[:, None]
-        variances = self.sigma2_e_ / rows.size
-        return AnalyticError.correlated(variances, sd * loadings, -sd * cross, max(self.dof_, 1))
+        variances = self.sigma2_e_ * self._unit_variances(rows, sizes) / rows.size**2
+        error = AnalyticError.correlated(variances, sd * loadings, -sd * cross)
+        return replace(error, dof=self._dof(rows))

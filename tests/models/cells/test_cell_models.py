@@ -56,17 +56,19 @@ def population(seed=0, gaps=()):
     )
 
 
-def fit(model, units, covariates=(), weighted=False):
+def fit(model, units, covariates=(), weighted=False, variances="common"):
+    model = clone(model)
+    model.set_params(**{name: variances for name in model.get_params() if "variances" in name})
     survey = units[units["sampled"]]
     X = survey[["domain", "stratum", *covariates]]
-    return clone(model).fit(X, survey["y"], "domain", survey["w"] if weighted else None)
+    return model.fit(X, survey["y"], "domain", survey["w"] if weighted else None)
 
 
 def frame_of(units):
     return DomainFrame.from_units(units, "domain")
 
 
-def dense(model, units, covariates=(), kappa=None):
+def dense(model, units, covariates=(), kappa=None, ratios=1.0, of_effects=1.0):
     """Estimates, error covariance, s2, degrees of freedom and REML deviance."""
     indicators = lambda name: pd.get_dummies(units[name]).to_numpy(float)  # noqa: E731
     kappa, prior = model.kappa if kappa is None else kappa, model.prior_mean
@@ -80,7 +82,7 @@ def dense(model, units, covariates=(), kappa=None):
     else:
         keys = zip(units["domain"], units["stratum"], strict=True)
         known = known + [prior.get(d, prior.get(s, prior.get((d, s)))) for d, s in keys]
-    s, V = units["sampled"].to_numpy(), kappa * Z @ Z.T + np.eye(len(Z))
+    s, V = units["sampled"].to_numpy(), kappa * of_effects * Z @ Z.T + ratios * np.eye(len(Z))
     y, P = (units["y"] - known).to_numpy(), np.linalg.inv(V[np.ix_(s, s)])
     information = H[s].T @ P @ H[s]
     to_coef = np.linalg.solve(information, H[s].T @ P)
@@ -194,7 +196,7 @@ def test_census_has_zero_error(model, covariates):
 @given(st.integers(0, 10**6), st.sampled_from(list(KINDS)), st.booleans())
 def test_counts_shares_and_units_give_one_result(seed, kind, weighted):
     units = population(seed, GAPS if kind is GeneralizedSynthetic else ("u", "pa"))
-    model = fit(kind(), units, weighted=weighted)
+    model = fit(kind(), units, weighted=weighted, variances="stratum")
     counts = units.groupby(["domain", "stratum"]).size().rename("N")
     sizes = counts.groupby("domain").sum()
     shares = counts.unstack().div(sizes, axis=0)
@@ -211,7 +213,7 @@ def test_strata_may_be_integer_codes_or_several_columns():
     code = units["stratum"].map(STRATA.index)
     units = units.assign(code=code, old=code > 1, sex=code % 2)
     survey = units[units["sampled"]].set_index("domain")
-    expected = fit(GeneralizedDirect(), units).predict(frame_of(units))
+    expected = fit(GeneralizedDirect(), units, variances="stratum").predict(frame_of(units))
     for columns in (["code"], ["old", "sex"]):
         model = GeneralizedDirect().fit(survey[columns], survey["y"])
         assert_allclose(model.predict(frame_of(units)), expected)
