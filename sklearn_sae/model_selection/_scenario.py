@@ -15,6 +15,7 @@ from ..frames.frame import DomainFrame
 from ..inputs.labels import match, named_columns, read_labels
 from ..inputs.messages import listing, name_domains
 from ..inputs.tables import as_table, read_numbers
+from ..sampling.plans import TwoStagePPS, TwoStageRHC
 
 _FIT_ARGUMENTS = (
     "groups",
@@ -81,12 +82,26 @@ class _Population:
                 f"features has {listing(wrong)}, but must name columns other than y and the "
                 f"domain. The population has {listing(units.columns)}."
             )
+        cluster = scenario.cluster
+        if cluster is None:  # the plan's, unless that column has another part to play
+            is_two_stage = isinstance(scenario.plan, TwoStagePPS | TwoStageRHC)
+            cluster = scenario.plan.clusters if is_two_stage else False
+            is_free = isinstance(cluster, str) and cluster in units.columns
+            cluster = is_free and cluster not in (*features, *key) and cluster
+        elif cluster is not False and (cluster not in units.columns or cluster in (y, *features)):
+            raise ValueError(
+                f"cluster={cluster!r} must name a column other than y and the features. The "
+                f"population has {listing(units.columns)}."
+            )
+        self.clusters = units[cluster].to_numpy() if cluster else None
         index = labels.per_row()
         self.X = units[list(features)].set_axis(index)
         self.y = pd.Series(values, index, name=y)
         self.frame = scenario.frame(units) if callable(scenario.frame) else scenario.frame
         if self.frame is None:
-            self.frame = DomainFrame.from_units(units.drop(columns=y), domain)
+            self.frame = DomainFrame.from_units(
+                units.drop(columns=y), domain, cluster=cluster or None
+            )
         elif not isinstance(self.frame, DomainFrame):
             self.frame = DomainFrame(self.frame, domain)
         by_domain = pd.Series(values).groupby(labels.codes)
@@ -101,6 +116,7 @@ class _Population:
             y=self.y.iloc[draw.rows],
             groups=X.index if None in X.index.names else None,
             design=draw.design,
+            clusters=None if self.clusters is None else self.clusters[draw.rows],
             frame=self.frame,
             truth=self.truth,
             population=self.units,
@@ -121,6 +137,7 @@ class Scenario:
         frame: Any,
         truth: Callable[[pd.Series], float] | None,
         use_weights: bool,
+        cluster: Any = None,
     ) -> None:
         if plan is not None and not hasattr(plan, "draw"):
             raise TypeError(
@@ -128,6 +145,7 @@ class Scenario:
             )
         self.plan, self.y, self.features, self.domain = plan, y, features, domain
         self.frame, self.truth, self.use_weights = frame, truth, use_weights
+        self.cluster = cluster
         self.source = population if callable(population) else _Population(population, self)
 
     def _draw(self, rng: np.random.Generator) -> Any:
@@ -139,11 +157,11 @@ class Scenario:
         missing = [name for name in ("X", "y", "frame", "truth") if name not in data]
         if missing:
             raise ValueError(f"The dict that population returns lacks {listing(missing)}.")
-        given = (self.plan, self.y, self.domain, self.frame, self.truth)
+        given = (self.plan, self.y, self.domain, self.frame, self.truth, self.cluster or None)
         if len(self.features) or any(each is not None for each in given):
             raise ValueError(
                 "population returns a survey with its frame and truth, so plan, y, features, "
-                "domain, frame and truth have no use. Drop them, or return a table of units."
+                "domain, cluster, frame and truth have no use. Drop them, or return the units."
             )
         return Bunch(**data)
 

@@ -10,9 +10,10 @@ import pandas as pd
 
 from .. import metrics
 from .._arrays import BoolArray, FloatArray
-from ..exceptions import collect_warnings, warn
+from ..exceptions import TransformWarning, collect_warnings, warn
 from ..inputs.limits import require_memory
 from ..inputs.messages import listing
+from ..models.design_based.direct import Direct
 from ..parallel import run_tasks, seed_sequence
 from ..pipeline import _leaves
 from ..uncertainty.table import estimate
@@ -152,12 +153,20 @@ class _Replicates:
                 "It estimates an indicator, but the truth is the mean of y. Pass truth=, such as "
                 "lambda y: (y < threshold).mean() for a head count."
             )
+        if (
+            any(isinstance(step, Direct) and step.denominator for step in _leaves(model))
+            and case.truth_is_mean
+        ):
+            raise ValueError("It estimates a ratio, but the truth is the mean of y. Pass truth=.")
         fitted = fit_clone(model, case.sample)
         if method is not None:
             return estimate(fitted, case.frame, mse=method, random_state=seed, **self.options)
         estimates = fitted.transform(case.frame)
         if estimates.scale is not None:
-            warn("These estimates are on the transformed scale. For means of y, add BackTransform.")
+            warn(
+                "These estimates are on the transformed scale. For means of y, add BackTransform.",
+                TransformWarning,
+            )
         return estimates
 
     def one(self, replicate: int) -> tuple[pd.Index, FloatArray, float, list[Note]]:
@@ -196,6 +205,7 @@ def simulate(
     y: str | None = None,
     features: Any = (),
     domain: Any = None,
+    cluster: Any = None,
     frame: Any = None,
     truth: Callable[[pd.Series], float] | None = None,
     use_weights: bool = True,
@@ -216,13 +226,19 @@ def simulate(
     population : data frame or callable
         A table of all units, sampled again in each replicate. Or a function of a NumPy generator
         that returns such a table. Or one that returns a whole survey, as ``datasets.make_*`` do:
-        a dict with ``X``, ``y``, ``frame``, ``truth``, and any of ``groups``, ``sample_weight``,
-        ``design``, ``sampling_variance`` and ``time``.
+        a dict with ``X``, ``y``, ``frame``, ``truth``, and any per-row arguments of ``fit``:
+        ``groups``, ``sample_weight``, ``design``, ``clusters``, ``sampling_variance``, ``time``,
+        ``sample_size``, ``effective_sample_size``, ``feature_variance``, ``sampling_covariance``,
+        ``exposure`` and ``population_size``.
     plan : a plan from ``sampling``
-        Draws the sample. This and the next five arguments are for a table of units. Its
+        Draws the sample. This and the next six arguments are for a table of units. Its
         replicates' ``Bunch`` also has the ``population`` and the sampled ``rows``.
     y, features, domain : str, list of str, and str or list of str
         Its columns. The domain is by default its named index.
+    cluster : str or False, optional
+        Its column of clusters, which is no feature. It goes to the frame, and as ``clusters=`` to
+        every model that takes them, under any plan. By default the plan's, if it has any. False
+        leaves the models only what the design shows.
     frame : DomainFrame or callable, optional
         What to predict for, or a function from the table to that. By default, all its units.
     truth : callable, optional
@@ -263,7 +279,7 @@ def simulate(
     methods = dict(mse) if isinstance(mse, Mapping) else dict.fromkeys(models, mse)
     if methods.keys() - models.keys():
         raise ValueError(f"mse names {listing(methods.keys() - models.keys())}, not in models.")
-    scenario = Scenario(population, plan, y, features, domain, frame, truth, use_weights)
+    scenario = Scenario(population, plan, y, features, domain, frame, truth, use_weights, cluster)
     options = {"level": level, "n_resamples": n_resamples}
     run = _Replicates(models, scenario, methods, options, seed_sequence(random_state).entropy)
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from .._arrays import FloatArray
 from ..base.descriptions import AnalyticError
+from ..carriers.cluster_rows import ClusterRows
 from ..carriers.estimates import Estimates
 from ..frames.regions import Regions
 
@@ -16,6 +17,7 @@ class Reporting:
 
     def __init__(self, estimates: Estimates, by: Any) -> None:
         rows = estimates.rows
+        by = None if isinstance(rows, ClusterRows) else by  # the rows are already the clusters
         self.regions = None if by is None else Regions(rows.grouped(by))
         self.index: pd.Index = rows.labels if self.regions is None else self.regions.labels
         self._shares = None

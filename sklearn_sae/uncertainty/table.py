@@ -113,6 +113,7 @@ def _table(
     errors = measure(
         estimates, reporting, mse, level, simultaneous, n_resamples, random_state, n_jobs
     )
+    estimates.last_step._question_limits(estimates, errors.lower, errors.upper)
     values = reporting.mean(estimates.values)
     n, in_sample = estimates.model._coverage(rows)
     sizes = reporting.total(np.full(len(rows), np.nan) if rows.sizes is None else rows.mass)

@@ -7,6 +7,7 @@ from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
+import sklearn_sae as sae
 from sklearn_sae import (
     EBLUP,
     EBP,
@@ -177,3 +178,32 @@ def test_summary_gives_the_national_bias_and_the_share_of_runs_that_warn():
     summary = study.summary()
     assert_allclose(summary["national_bias"], [0.2, 0])
     assert_allclose(summary["warning_share"], [study.notes["count"].item() / 20, 0])
+
+
+@pytest.mark.filterwarnings("ignore::sklearn_sae.SmallAreaWarning")
+@pytest.mark.parametrize(
+    ("plan", "cluster"),
+    [(sampling.SimpleRandom(200), "village"), (sampling.TwoStagePPS(40, 5, "village"), None)],
+)
+def test_clusters_reach_the_frame_and_the_models_that_take_them(plan, cluster):
+    rng, village = np.random.default_rng(0), np.repeat(range(80), 10)
+    y = rng.normal(size=800) + rng.normal(size=80)[village]
+    population = pd.DataFrame({"domain": village // 8, "village": village, "y": y})
+    frame = sae.DomainFrame.from_units(population, "domain", cluster="village")
+
+    def by_hand(data):
+        model = sae.EBLUP().fit(data.X, data.y, clusters=village[data.rows], design=data.design)
+        return sae.estimate(model, frame)
+
+    models = {
+        "by hand": by_hand,
+        "eblup": sae.EBLUP(),
+        "one level": sae.EBLUP(cluster_effects=False),
+    }
+    models |= {"direct": sae.Direct(), "area": sae.FayHerriot()}
+    options = {"y": "y", "domain": "domain", "n_replicates": 2, "mse": "auto", "random_state": 0}
+    study = simulate(models, population, plan, cluster=cluster, **options)
+    assert_allclose(study.mse["eblup"], study.mse["by hand"])
+    assert not np.allclose(study.mse["eblup"], study.mse["one level"])
+    with pytest.raises(ValueError, match="other than y and the features"):
+        simulate(models, population, plan, cluster="village", features=["village"], **options)
