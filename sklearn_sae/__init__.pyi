@@ -38,3 +38,10 @@ from .uncertainty.table import error_covariance as error_covariance
 from .uncertainty.table import estimate as estimate
 
 __version__: str
+from . import exceptions as exceptions
+from .models.area_level.count_ebp import CountEBP as CountEBP
+from .models.area_level.multivariate_fay_herriot import (
+    MultivariateFayHerriot as MultivariateFayHerriot,
+)
+from .models.area_level.robust_fay_herriot import RobustFayHerriot as RobustFayHerriot
+from .models.space_time.rao_yu import RaoYu as RaoYu

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
+from scipy import special
 
 from ._arrays import BoolArray, FloatArray
 
@@ -149,5 +150,48 @@ class Arcsine(Scale):
         return -np.expm1(-4 * variance) * (1 - np.cos(4 * self.clip(t)) * damping) / 8
 
 
+@dataclass(frozen=True)
+class Logit(Scale):
+    """t = log(y / (1 - y)), whose normal moments take a quadrature."""
+
+    requirement: ClassVar[str] = "a proportion above 0 and below 1"
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return 0.0, 1.0
+
+    def is_valid(self, y: FloatArray) -> BoolArray:
+        return (y > 0) & (y < 1)
+
+    def forward(self, y: FloatArray) -> FloatArray:
+        return special.logit(y)
+
+    def inverse(self, t: FloatArray) -> FloatArray:
+        return special.expit(t)
+
+    def clip(self, t: FloatArray) -> FloatArray:
+        return np.clip(t, -30, 30)  # beyond which y rounds to 1
+
+    def slope(self, y: FloatArray) -> FloatArray:
+        return y * (1 - y)
+
+    def _moment(self, order: int, t: FloatArray, variance: FloatArray) -> FloatArray:
+        """About the median, which keeps the digits of a small variance."""
+        total, sd, median = (
+            np.zeros(np.broadcast(t, variance).shape),
+            np.sqrt(variance),
+            self.inverse(t),
+        )
+        for node, weight in zip(_NODES, _WEIGHTS, strict=True):
+            total += weight * (self.inverse(t + node * sd) - median) ** order
+        return total / np.sqrt(2 * np.pi)
+
+    def mean(self, t: FloatArray, variance: FloatArray) -> FloatArray:
+        return self.inverse(t) + self._moment(1, t, variance)
+
+    def variance(self, t: FloatArray, variance: FloatArray) -> FloatArray:
+        return np.maximum(self._moment(2, t, variance) - self._moment(1, t, variance) ** 2, 0.0)
+
+
 # The choices of an area-level model's parameter ``scale``.
-SCALES = {"identity": Scale(), "log": BoxCox(), "arcsine": Arcsine()}
+SCALES = {"identity": Scale(), "log": BoxCox(), "arcsine": Arcsine(), "logit": Logit()}

@@ -56,3 +56,23 @@ def cholesky_logdet(factor: FloatArray) -> float:
     for i in range(factor.shape[0]):
         total += 2.0 * np.log(factor[i, i])
     return total
+
+
+@kernel
+def invert_blocks(blocks: FloatArray) -> FloatArray:
+    """Invert each of a stack of positive definite matrices in place; return log determinants.
+
+    A matrix that is not positive definite becomes NaN.
+    """
+    logdets, factor = np.empty(len(blocks)), np.empty(blocks.shape[1:])
+    for b in range(len(blocks)):
+        for i in range(len(factor)):
+            for j in range(len(factor)):
+                factor[i, j] = blocks[b, i, j]
+        if cholesky(factor):
+            logdets[b] = cholesky_logdet(factor)
+            cholesky_inverse(factor, blocks[b])
+        else:
+            logdets[b] = np.nan
+            blocks[b, :, :] = np.nan
+    return logdets

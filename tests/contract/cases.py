@@ -37,7 +37,7 @@ class Case:
         self.name, kind = name, STEPS[name]
         self.population, self.survey = _census()
         self.features = ["size", "rooms", "owner"]
-        self.is_area_level = has_fit_parameter(kind, "sampling_variance")
+        self.is_area_level = not getattr(kind, "_unit_level", True)
         self.per_row = {}
         if getattr(kind, "_takes_categories", False):
             self.features.append("stratum")
@@ -60,6 +60,10 @@ class Case:
         self.survey = self.population.iloc[:-1].assign(y=direct["y"], variance=direct["N"] / 64)
         self.survey = self.survey.assign(weight=self.survey["N"] * 1.0).drop(columns="N")
         self.per_row = {"sampling_variance": "variance"}
+        if self.name == "CountEBP":
+            self.survey["y"] = np.round(4 * self.survey["y"] * (1 + np.arange(11) % 3 / 2))
+            self.survey["exposure"] = self.survey["weight"]
+            self.per_row = {"exposure": "exposure"}
         if has_time:
             later = self.survey.assign(month=2, y=self.survey["y"] + np.arange(11) % 3 / 2)
             self.survey = pd.concat([self.survey.assign(month=1), later])

@@ -107,7 +107,7 @@ def test_every_kind_of_model_is_ranked_in_one_table():
     models = {
         "direct": Direct(),
         "area": sae.FayHerriot(),
-        "area, piped": make_pipeline(Direct(), sae.EmpiricalBayes()),
+        "area, piped": make_pipeline(Direct(), sae.EmpiricalBayes(sae.FayHerriot())),
         "plain": DummyRegressor(),
         "log": make_pipeline(*log),
         "benchmarked": make_pipeline(*log, sae.RatioBenchmark()),

@@ -10,7 +10,8 @@ from ..._arrays import BoolArray, FloatArray
 from ...base import Model
 from ...carriers.rows import Rows, own_rows
 from ...carriers.sample import Sample
-from ...exceptions import warn
+from ...carriers.wide import gather_columns
+from ...exceptions import LabelWarning, WeightWarning, warn
 from ...inputs.messages import name_domains
 from ...inputs.parameters import check_choice
 from ...inputs.tables import read_numbers, to_floats
@@ -80,38 +81,60 @@ class AreaLevelModel(Model):
             warn(
                 f"No domain labels were given, so {name} cannot match rows to these direct "
                 "estimates later, and will predict by its regression alone. Pass groups=, or make "
-                "the labels X's named index."
+                "the labels X's named index.",
+                LabelWarning,
             )
             rows = np.arange(len(sample))
             sample = replace(sample, codes=rows, domains=pd.RangeIndex(len(rows)), labelled=True)
         sample = super()._accept(sample)
         if sample.weights is not None:
             warn(
-                f"{name} weighs each domain by its sampling_variance. sample_weight is used only "
-                "for a benchmark's default target."
+                f"{name} weighs each domain by its precision. sample_weight is used only "
+                "for a benchmark's default target.",
+                WeightWarning,
             )
         if labelled:
             self._refuse_repeats(sample)
         n_given = len(sample)
-        if "sampling_variance" in sample.extras:
-            sample = self._with_variances(sample)
-        elif labelled:
-            raise ValueError(
-                f"{name} needs the variance of each direct estimate: pass sampling_variance= to "
-                "fit. To start from unit records, use make_pipeline(Direct(), EmpiricalBayes())."
+        if "sample_size" in sample.extras:
+            counts = read_numbers(
+                sample.extras["sample_size"], sample.X, "sample_size", positive=True
             )
-        else:  # with nothing to match and nothing to weigh by, this is least squares
-            sample = replace(sample, extras={**sample.extras, "variance": np.zeros(len(sample))})
+            sample = replace(sample, extras={**sample.extras, "sample_size": counts})
+        sample = self._with_errors(sample, labelled)
         self.domains_, self._n_left_out = sample.domains, n_given - len(sample)
         return replace(sample, labelled=labelled)
+
+    def _with_errors(self, sample: Sample, labelled: bool) -> Sample:
+        """Check what fit was told of the estimates' errors, and add it to the extras."""
+        name = type(self).__name__
+        if gather_columns(sample.extras, "y") or gather_columns(sample.extras, "sampling_variance"):
+            raise ValueError(
+                f"{name} takes one column of y and one of sampling_variance. For several "
+                "indicators at once, use MultivariateFayHerriot."
+            )
+        if "sampling_variance" in sample.extras:
+            return self._with_variances(sample)
+        if labelled:
+            raise ValueError(
+                f"{name} needs the variance of each direct estimate: pass sampling_variance= to "
+                "fit, or for proportions effective_sample_size=. To start from unit records, use "
+                "make_pipeline(Direct(), EmpiricalBayes())."
+            )
+        # With nothing to match and nothing to weigh by, this is least squares.
+        return replace(sample, extras={**sample.extras, "variance": np.zeros(len(sample))})
 
     def _refuse_repeats(self, sample: Sample) -> None:
         if len(sample.domains) < len(sample):
             raise ValueError(
                 f"{type(self).__name__} takes one direct estimate per domain, but has duplicate "
                 f"rows for {name_domains(sample.domains[sample.counts > 1])}. For unit records use "
-                "make_pipeline(Direct(), EmpiricalBayes()); for repeated surveys, KalmanFilter."
+                "make_pipeline(Direct(), EmpiricalBayes()); for repeated surveys, RaoYu."
             )
+
+    def _names_a_formula(self) -> bool:
+        """Whether the parameters ask for a published fit with its own MSE, as released in 0.1.0."""
+        return False
 
     def _scale(self) -> Scale:
         """The scale on which the model sees the direct estimates."""
@@ -127,18 +150,8 @@ class AreaLevelModel(Model):
         return smooth_variances(variance, sample.extras["sample_size"])
 
     def _with_variances(self, sample: Sample) -> Sample:
-        def named(flagged: BoolArray) -> str:
-            return name_domains(sample.domains[np.unique(sample.codes[flagged])])
-
         extras = dict(sample.extras)
-        if "sample_size" in extras:
-            extras["sample_size"] = read_numbers(
-                extras["sample_size"], sample.X, "sample_size", positive=True
-            )
-        given = to_floats(extras["sampling_variance"], "sampling_variance")
-        wrong = (given < 0) | np.isinf(given)
-        if wrong.any():
-            raise ValueError(f"sampling_variance is negative or infinite in {named(wrong)}.")
+        given = read_variances(sample, extras["sampling_variance"])
         with np.errstate(divide="ignore", invalid="ignore"):
             variance = np.where(given == 0, 0.0, given / self._squared_slope(sample))
         variance[np.isinf(variance)] = np.nan
@@ -156,10 +169,11 @@ class AreaLevelModel(Model):
             variance = np.where(unknown, self._smoothed(sample, variance), variance)
             return replace(sample, extras={**extras, "variance": variance})
         raise ValueError(
-            f"sampling_variance is zero or missing (NaN) in {named(unknown)}, as from a single "
-            "unit or a proportion of 0 or 1. Set zero_variance='smooth' and pass sample_size= to "
-            "predict it from the other domains' variances, 'unsampled' to leave those domains out "
-            "of the fit, or 'exact' if their variance is truly zero."
+            f"sampling_variance is zero or missing (NaN) in {name_flagged(sample, unknown)}, as "
+            "from a single unit or a proportion of 0 or 1. Set zero_variance='smooth' and pass "
+            "sample_size= to predict it from the other domains' variances, 'unsampled' to leave "
+            "those domains out of the fit, or 'exact' if their variance is truly zero. For "
+            "proportions, it is better to pass effective_sample_size=."
         )
 
     def _by_domain(self, values: FloatArray) -> FloatArray:
@@ -169,7 +183,11 @@ class AreaLevelModel(Model):
 
     def _rows(self, X: Any, groups: Any, N: Any) -> Rows:
         rows = super()._rows(X, groups, N)
-        if rows.census is not None and self._sample.encoder is not None:
+        if (
+            rows.census is not None
+            and rows.features is not None
+            and rows.features.encoder is not None
+        ):
             rows.memo("X", lambda: _transformed_means(rows))
         if self._sample.labelled:
             return rows
@@ -186,6 +204,20 @@ class AreaLevelModel(Model):
         if counts is None:
             return super()._coverage(rows)
         return rows.take(self._by_domain(counts)), rows.in_sample
+
+
+def name_flagged(sample: Sample, flagged: BoolArray) -> str:
+    """The domains of some of a survey's rows, for a message."""
+    return name_domains(sample.domains[np.unique(sample.codes[flagged])])
+
+
+def read_variances(sample: Sample, column: Any, what: str = "sampling_variance") -> FloatArray:
+    """A variance for each row, or NaN."""
+    given = to_floats(column, what)
+    wrong = (given < 0) | np.isinf(given)
+    if wrong.any():
+        raise ValueError(f"{what} is negative or infinite in {name_flagged(sample, wrong)}.")
+    return given
 
 
 def _transformed_means(rows: Rows) -> FloatArray:

@@ -64,6 +64,16 @@ class FayHerriotFit:
         a, b, c, d, e = (part[0] if y.ndim == 1 else part for part in parts)
         return cls(Z, y, psi, a, b, c, d, e, floor)
 
+    @classmethod
+    def at(
+        cls, Z: FloatArray, y: FloatArray, psi: FloatArray, variance: FloatArray
+    ) -> "FayHerriotFit":
+        """The fit where each domain's effect has a known variance."""
+        floor, zero = _NEARLY_ZERO * (float(np.mean(psi + variance)) or 1.0), np.zeros(1)
+        weighted = Z.T / (variance + np.where(psi > 0, psi, floor))
+        covariance = np.linalg.inv(weighted @ Z)
+        return cls(Z, y, psi, variance, covariance @ weighted @ y, covariance, zero, zero, floor)
+
     def with_prasad_rao_terms(self) -> "FayHerriotFit":
         """Use the variance of Prasad and Rao's own estimator, and no bias."""
         noise = 2 * np.mean(self.weights**-2, axis=-1, keepdims=True) / len(self.psi)

@@ -6,13 +6,16 @@ from ..._arrays import FloatArray
 
 
 def smooth_variances(
-    variances: FloatArray, counts: FloatArray, sizes: FloatArray | None = None
+    variances: FloatArray,
+    counts: FloatArray,
+    sizes: FloatArray | None = None,
+    freedom: FloatArray | None = None,
 ) -> FloatArray:
     """Fit E[v] = exp(a) n^(b - 1) N^c to the variances of means, and return it for every domain.
 
-    A gamma regression on the positive variances, each with n - 1 degrees of freedom. It fits the
-    mean itself, so needs no correction for the logarithm. Standard normal priors hold b and c
-    near zero, that is near sigma^2 / n, where the domains differ too little to say otherwise.
+    A gamma regression on the positive variances, by default each with n - 1 degrees of freedom. It
+    fits the mean itself, so needs no correction for the logarithm. Standard normal priors hold b
+    and c near zero, that is near sigma^2 / n, where the domains differ too little to say otherwise.
     """
     known = variances > 0
     if not known.any():
@@ -23,7 +26,7 @@ def smooth_variances(
     logs = np.log(np.column_stack([counts] if sizes is None else [counts, sizes]))
     terms = np.column_stack([np.ones(len(logs)), logs - logs[known].mean(axis=0)])
     X, unit_variance = terms[known], (variances * counts)[known]
-    shape = np.maximum(counts[known] - 1, 1) / 2
+    shape = (np.maximum(counts - 1, 1) if freedom is None else freedom)[known] / 2
     prior = np.diag(np.r_[0.0, np.ones(logs.shape[1])])
 
     coef = np.zeros(X.shape[1])

@@ -24,13 +24,14 @@ from ...base.quantity import Bounds
 from ...carriers.estimates import Estimates
 from ...carriers.rows import Rows, own_rows
 from ...carriers.sample import Sample
-from ...exceptions import collect_warnings, warn
+from ...exceptions import LabelWarning, warn
 from ...inputs.features import Features
 from ...inputs.messages import name_domains
 from ...inputs.parameters import check_choice, check_flag
 from ..design_based._base import DesignBasedModel
+from ._area_fit import fit_to_direct
 from ._base import AreaLevelModel
-from ._variance_function import smooth_variances
+from ._direct_estimates import DirectEstimates
 from .fay_herriot import FayHerriot
 
 # The key under which a bootstrap replicate's sample carries its refitted stage.
@@ -55,14 +56,19 @@ class EmpiricalBayes(Model):
     Parameters
     ----------
     area_model : estimator, optional
-        By default, ``FayHerriot()``.
+        Any area-level model of one survey. By default, ``FayHerriot(method="bayes")``, or for a
+        proportion ``CountEBP("binomial", method="bayes")``. Those two are told the domains' sizes,
+        since the true mean of a small domain varies more.
     on : {"mean", "total"}, default="mean"
         Regress means on the features' means, or totals on their totals as Chaudhuri, Adhikary and
         Seal (1997) do. Predictions are means either way.
-    smooth_variances : bool, default=False
-        Replace every sampling variance by a generalised variance function of the domain's sample
-        size and size. Variances that the sample cannot give are always replaced, with a warning,
-        unless the area model has ``zero_variance="unsampled"``.
+    smooth_variances : "auto" or bool, default="auto"
+        "auto" replaces the noisy sampling variances by a function of each domain's sample size
+        and size, and gives proportions effective sample sizes instead. True smooths the variances
+        alone. False keeps them, and predicts only those that the sample cannot give, unless the
+        area model has ``zero_variance="unsampled"``. With True, False or ``on="total"``, the
+        default area model is ``FayHerriot("reml")``. "auto" means False with ``on="total"``, or
+        where the area model names a published fit, as ``FayHerriot("reml")`` does.
     features : list of str, optional
         Numeric columns of the frame to use as features, instead of those of the survey's X.
 
@@ -76,22 +82,23 @@ class EmpiricalBayes(Model):
     >>> from sklearn.pipeline import make_pipeline
     >>> from sklearn_sae import Direct, EmpiricalBayes, datasets
     >>> data = datasets.make_nested_error(random_state=0)
-    >>> model = make_pipeline(Direct(), EmpiricalBayes(smooth_variances=True)).fit(data.X, data.y)
+    >>> model = make_pipeline(Direct(), EmpiricalBayes()).fit(data.X, data.y)
     >>> len(model.predict(data.frame)) == len(data.frame.domains)
     True
     >>> model[-1].fit_area_model(data.frame)
-    FayHerriot()
+    FayHerriot(method='bayes')
     """
 
     _reads_features = False
     _keeps_census = True  # as the domains' means
+    _is_proportion = False
 
     def __init__(
         self,
         area_model: Any = None,
         *,
         on: str = "mean",
-        smooth_variances: bool = False,
+        smooth_variances: bool | str = "auto",
         features: list[str] | None = None,
     ) -> None:
         self.area_model = area_model
@@ -115,7 +122,8 @@ class EmpiricalBayes(Model):
 
     def _check_params(self) -> None:
         check_choice("on", self.on, ("mean", "total"))
-        check_flag("smooth_variances", self.smooth_variances)
+        if not isinstance(self.smooth_variances, str) or self.smooth_variances != "auto":
+            check_flag("smooth_variances", self.smooth_variances)
         if self.area_model is not None:
             if (
                 not isinstance(self.area_model, AreaLevelModel)
@@ -143,6 +151,12 @@ class EmpiricalBayes(Model):
                 "EmpiricalBayes works on y's own scale. Drop the transform; to model the log of "
                 "the domain means, pass FayHerriot(scale='log')."
             )
+        if direct._outputs() is not None:
+            raise ValueError("EmpiricalBayes shrinks one indicator. Fit a chain for each.")
+        if self.on == "total" and not direct._is_additive():
+            raise ValueError(
+                "A quantile, a ratio or an inequality index has no total: use on='mean'."
+            )
         if not np.array_equal(sample.weights, direct._sample.weights):  # type: ignore[arg-type]
             raise ValueError(f"Pass sample_weight to {type(direct).__name__}, which uses it.")
         self.domains_, self._fit_id = sample.domains, uuid4().int
@@ -159,6 +173,8 @@ class EmpiricalBayes(Model):
         assert isinstance(sample.model, DesignBasedModel)
         self._direct: DesignBasedModel = sample.model
         self._stage_key = uuid4().int
+        values = self._survey_values(sample)
+        self._is_proportion = self._is_additive() and bool(((values == 0) | (values == 1)).all())
 
     def _rows(self, X: Any, groups: Any, N: Any) -> Rows:
         if not isinstance(X, Estimates):
@@ -168,7 +184,14 @@ class EmpiricalBayes(Model):
         return X.rows
 
     def _template(self) -> Any:
-        return FayHerriot() if self.area_model is None else clone(self.area_model)
+        if self.area_model is not None:
+            return clone(self.area_model)
+        return FayHerriot("bayes" if self._is_automatic() else "reml")
+
+    def _is_automatic(self) -> bool:
+        """Whether no parameter asks for a published method, as released in 0.1.0."""
+        is_published = self.area_model is not None and self.area_model._names_a_formula()
+        return self.smooth_variances == "auto" and self.on == "mean" and not is_published
 
     def _features(self, rows: Rows) -> tuple[FloatArray, list[str]]:
         """The area model's features for each row, and their names."""
@@ -200,6 +223,11 @@ class EmpiricalBayes(Model):
         return rows, means, names
 
     def _stage(self, rows: Rows) -> _Stage:
+        if rows.regions is not None:
+            raise ValueError(
+                "A region's quantile, ratio or inequality index does not follow from its domains'. "
+                "Fit the chain with the regions as domains, instead of by=."
+            )
         if _DRAWN in self._sample.extras:
             return self._sample.extras[_DRAWN]
         return rows.memo(self._stage_key, lambda: self._fit_stage(rows))
@@ -215,17 +243,11 @@ class EmpiricalBayes(Model):
         else:
             domains, means, scale = rows, X, factor
             self._warn_of_absent_domains(rows)
-        model, (direct, variance) = self._template(), self._direct_estimates(domains)
-        kept = np.isfinite(direct) & np.isfinite(variance)
-        if (variance[kept] == 0).any() and model.zero_variance != "smooth":
-            model.set_params(zero_variance="exact")
-        index = domains.labels[kept]
-        model.fit(
-            pd.DataFrame(means[kept], columns=names),
-            (direct * scale)[kept],
-            groups=index,
-            sampling_variance=(variance * scale**2)[kept],
-            sample_size=domains.n[kept],
+        direct = DirectEstimates.of(self._direct, domains)
+        smoothing = "auto" if self._is_automatic() else self.smooth_variances not in ("auto", False)
+        model = None if self.area_model is None and self._is_automatic() else self._template()
+        model = fit_to_direct(
+            model, direct, pd.DataFrame(means, columns=names), scale, smoothing, self._is_proportion
         )
         codes = model.domains_.get_indexer(rows.labels)
         changes = {"codes": codes, "n": (codes >= 0) * 1.0, "unit_level": False}
@@ -236,41 +258,31 @@ class EmpiricalBayes(Model):
         if len(absent):
             warn(
                 f"The frame lacks {name_domains(absent)} of the survey, so the area model is "
-                "fitted without them. Predict for all domains, and select afterwards."
+                "fitted without them. Predict for all domains, and select afterwards.",
+                LabelWarning,
             )
 
-    def _direct_estimates(self, rows: Rows) -> tuple[FloatArray, FloatArray]:
-        """Each domain's direct mean and the variance to use for it; NaN to leave it out."""
-        direct = self._direct
-        with collect_warnings():  # what they report is dealt with here
-            values, variance = direct._predict(rows), direct._mse(rows)
-        reached = direct._is_reached(rows)
-        variance[
-            (rows.take(direct._rests_on_one_cluster().astype(np.float64)) > 0) & (variance > 0)
-        ] = np.nan
-        unknown = reached & np.isnan(variance)
-        if not self.smooth_variances:
-            if not unknown.any() or self._template().zero_variance == "unsampled":
-                return values, variance
-            warn(
-                f"The sample gives no variance for {name_domains(rows.labels[unknown])}, so it is "
-                "predicted from the other domains'. smooth_variances=True does that for all."
-            )
-        sizes = None if rows.sizes is None else rows.sizes[reached]
-        smoothed = variance.copy()
-        smoothed[reached] = smooth_variances(variance[reached], rows.n[reached], sizes)
-        replaced = variance != 0 if self.smooth_variances else unknown
-        return values, np.where(replaced, smoothed, variance)
+    def _survey_values(self, sample: Sample) -> FloatArray:
+        return self._direct._survey_values(sample)
+
+    def _is_additive(self) -> bool:
+        return self._direct._is_additive()
+
+    def _has_total(self) -> bool | BoolArray:
+        return self._direct._has_total()
 
     def _bounds(self) -> Bounds:
-        link = self._template()._scale()
-        return link.bounds if self.on == "mean" else (link.bounds[0], np.inf)
+        lowest, highest = self._template()._scale().bounds
+        if not self._is_automatic():
+            return lowest, highest if self.on == "mean" else np.inf
+        own = (0.0, 1.0) if self._is_proportion else self._direct._bounds()
+        return max(lowest, float(own[0])), min(highest, float(own[1]))
 
     def _predict(self, rows: Rows) -> FloatArray:
         if not self._sample.labelled:  # one domain has nothing to be shrunk towards
             return self._direct._predict(rows)
         stage = self._stage(rows)
-        return stage.model._predict(stage.rows) / stage.factor
+        return np.clip(stage.model._predict(stage.rows) / stage.factor, *self._bounds())
 
     def _coverage(self, rows: Rows) -> tuple[FloatArray, BoolArray]:
         return rows.n, self._stage(rows).rows.in_sample
@@ -336,13 +348,12 @@ class EmpiricalBayes(Model):
 
         def simulate(rng: np.random.Generator, count: int) -> Estimates:
             drawn = simulate_areas(rng, count)
-            assert drawn.survey_means is not None
-            assert drawn.spread is not None
             assert drawn.truth is not None
             survey_means = np.tile(means, (count, 1))
-            direct = area_rows.take(drawn.survey_means) / factor
-            survey_means[:, rows.codes[fitted]] = direct[:, fitted]
-            values = drawn.values / factor
+            if drawn.survey_means is not None:
+                direct = area_rows.take(drawn.survey_means) / factor
+                survey_means[:, rows.codes[fitted]] = direct[:, fitted]
+            values = np.clip(drawn.values / factor, *self._bounds())
             return Estimates(
                 values=values,
                 model_values=values,
@@ -358,7 +369,7 @@ class EmpiricalBayes(Model):
                 model=self,
                 steps=(*self._sample.steps, self),
                 bounds=self._bounds(),
-                spread=drawn.spread / factor,
+                spread=None if drawn.spread is None else drawn.spread / factor,
                 survey_means=survey_means,
                 truth=drawn.truth / factor,
             )

@@ -38,3 +38,20 @@ def read_later_times(column: Any, unit: str) -> FloatArray:
     if own_unit != unit:
         raise ValueError(f"time holds {own_unit}, but held {unit} in fit. Use one kind throughout.")
     return times
+
+
+def usual_step(times: FloatArray, unit: str) -> float:
+    """The distance between successive surveys, for sorted times from which some may be missing."""
+    gaps = np.diff(times)
+    if not len(gaps):
+        return 1.0
+    if unit != "dates" and (gaps == gaps.round()).all():
+        return float(np.gcd.reduce(gaps.astype(np.int64)))
+    # Months and years differ in length, so a step is their average.
+    return float(gaps.sum() / np.sum((gaps / gaps.min()).round()))
+
+
+def in_steps(times: FloatArray, first: float, step: float) -> FloatArray:
+    """Each time's distance from the first, as a whole number of steps where it is nearly one."""
+    steps = (times - first) / step
+    return np.where(np.abs(steps - steps.round()) < 0.12, steps.round(), steps)

@@ -1,6 +1,5 @@
-"""Direct estimates by domain and period: reading them, adding to them, and finding a row's time."""
+"""Direct estimates by domain and period: reading them, and finding a row's time."""
 
-import copy
 from dataclasses import replace
 from typing import Any, Self
 
@@ -8,11 +7,9 @@ import numpy as np
 import pandas as pd
 
 from ..._arrays import BoolArray, FloatArray, IntArray
-from ...carriers.reading import read_sample
 from ...carriers.rows import Rows
 from ...carriers.sample import Sample
-from ...exceptions import warn
-from ...inputs.labels import factorize, match
+from ...exceptions import LabelWarning, warn
 from ...inputs.messages import name_domains, name_rows
 from ..area_level._base import AreaLevelModel
 from ..area_level._variance_function import smooth_variances
@@ -20,12 +17,9 @@ from ._periods import read_later_times, read_times
 
 
 class RepeatedSurveyModel(AreaLevelModel):
-    """An area-level model with one row per domain and period. ``_fit`` sets ``_times``."""
+    """An area-level model with one row per domain and period. ``_fit`` lists the periods."""
 
     __metadata_request__fit = {"time": True}
-    __metadata_request__partial_fit = dict.fromkeys(
-        ["groups", "sample_weight", "time", "sampling_variance", "sample_size"], True
-    )
 
     _has_one_period = False
     _times: FloatArray  # of the periods, in order
@@ -59,61 +53,8 @@ class RepeatedSurveyModel(AreaLevelModel):
         -------
         self
         """
-        fitted = copy.copy(self)
-        fitted._is_update = False
         extras = {"time": time, "sampling_variance": sampling_variance, "sample_size": sample_size}
-        self.__dict__ = fitted._fit_inputs(X, y, groups, sample_weight, **extras).__dict__
-        return self
-
-    def partial_fit(
-        self,
-        X: Any,
-        y: Any,
-        groups: Any = None,
-        sample_weight: Any = None,
-        *,
-        time: Any = None,
-        sampling_variance: Any = None,
-        sample_size: Any = None,
-    ) -> Self:
-        """Add later periods. The result is that of one fit to all, with an estimated drift held.
-
-        Parameters
-        ----------
-        X, y, groups, sample_weight, time, sampling_variance, sample_size
-            As in ``fit``, for periods after those seen so far. Domains may be new.
-
-        Returns
-        -------
-        self
-        """
-        extras = {"time": time, "sampling_variance": sampling_variance, "sample_size": sample_size}
-        if not self.__sklearn_is_fitted__():
-            return self.fit(X, y, groups, sample_weight, **extras)
-        self._check_params()
-        if self._sample.steps or isinstance(X, Sample):
-            raise ValueError("partial_fit is for this model alone. In a pipeline, call fit again.")
-        old, name, updated = self._sample, type(self).__name__, copy.copy(self)
-        new = read_sample(X, y, groups, sample_weight, owner=name, **extras)
-        if old.features is not None and new.table is not None:
-            new = replace(new, X=old.features.read(new.table, name), features=None, table=None)
-        if new.labelled != old.labelled or (new.weights is None) != (old.weights is None):
-            raise ValueError("partial_fit needs groups and sample_weight if, and only if, fit had.")
-        new = updated._accept(new)
-        if old.labelled:
-            early = read_later_times(new.extras["time"], self._time_unit) <= self._times[-1]
-            if early.any():
-                raise ValueError(
-                    f"partial_fit adds later periods, but time is not after the last one in "
-                    f"{name_rows(early)}. To revise a period, call fit with all the data."
-                )
-        else:
-            new = replace(new, domains=new.domains + len(old.domains))
-        updated._sample, updated._is_update = _joined(old, new), True
-        updated.domains_ = updated._sample.domains
-        updated._fit(updated._sample)
-        self.__dict__ = updated.__dict__
-        return self
+        return self._fit_inputs(X, y, groups, sample_weight, **extras)
 
     def _accept(self, sample: Sample) -> Sample:
         if "time" not in sample.extras and sample.labelled:
@@ -121,7 +62,11 @@ class RepeatedSurveyModel(AreaLevelModel):
         time = sample.extras.get("time", np.zeros(len(sample), np.int64))
         position, self._time_unit = read_times(time)
         if np.ptp(position) > 0 and (not sample.labelled or sample.counts.max() == 1):
-            warn("No domain appears in two periods, so there is nothing to filter. Check groups.")
+            warn(
+                "No domain appears in two periods, so none can borrow from another time. Check "
+                "that groups is the same for a domain in every period.",
+                LabelWarning,
+            )
         extras = {**sample.extras, "time": time, "position": position}
         return super()._accept(replace(sample, extras=extras))
 
@@ -144,6 +89,10 @@ class RepeatedSurveyModel(AreaLevelModel):
         order = np.lexsort((sample.codes, sample.extras["position"]))
         return np.split(order, np.flatnonzero(np.diff(sample.extras["position"][order])) + 1)
 
+    def _list_periods(self, sample: Sample) -> None:
+        self._times, first = np.unique(sample.extras["position"], return_index=True)
+        self.periods_ = pd.Index(sample.extras["time"][first], name=self._time_name)
+
     def _smoothed(self, sample: Sample, variance: FloatArray) -> FloatArray:
         smoothed = variance.copy()
         for rows in self._members(sample):  # each alone, so that no period looks ahead
@@ -163,7 +112,7 @@ class RepeatedSurveyModel(AreaLevelModel):
         if self._sample.labelled and rows.labels.has_duplicates:
             raise ValueError(
                 "Some domains have several rows, but the rows have no time. Pass time= to fit as "
-                "the name of a column, and keep that column here; or see history()."
+                "the name of a column, and keep that column here."
             )
         return np.full(len(rows), self._times[-1])
 
@@ -192,23 +141,3 @@ class RepeatedSurveyModel(AreaLevelModel):
         means[rows.codes[found]] = sample.y[source[found]]
         weights[rows.codes[found]] = (rows.mass if given is None else given[source])[found]
         return means, weights
-
-
-def _joined(old: Sample, new: Sample) -> Sample:
-    match(old.domains, new.domains, "the earlier periods", "the new one")
-    labels = factorize(old.domains.append(new.domains.set_names(old.domains.names)))
-    shared = old.extras.keys() & new.extras.keys()
-    return replace(
-        old,
-        X=np.vstack([old.X, new.X]),
-        y=np.r_[old.y, new.y],
-        original_y=np.r_[old.original_y, new.original_y],
-        codes=labels.codes[np.r_[old.codes, len(old.domains) + new.codes]],
-        domains=labels.values,
-        weights=None if old.weights is None else np.r_[old.weights, new.weights],
-        extras={name: _append(old.extras[name], new.extras[name]) for name in shared},
-    )
-
-
-def _append(old: np.ndarray, new: np.ndarray) -> np.ndarray:
-    return pd.Index(old).append(pd.Index(new)).to_numpy()

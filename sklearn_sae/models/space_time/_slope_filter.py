@@ -6,6 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays import BoolArray, FloatArray, IntArray
+from ..area_level._engine.inference import Nodes
+from ..area_level._engine.parameters import Variance
+from ..area_level._engine.quadrature import integrate
+from ..area_level._engine.search import climb
 
 
 class Period(NamedTuple):
@@ -69,6 +73,26 @@ def run_filter(periods: Sequence[Period], drifts: Sequence[FloatArray], n_domain
         innovations.append(innovation[informative])
         variances.append(total[informative])
     return Filtered(means, covariances, started, *map(np.concatenate, (innovations, variances)))
+
+
+def possible_drifts(
+    periods: Sequence[Period], gaps: FloatArray, n_domains: int, power: float
+) -> Nodes:
+    """The posterior of q, where a drift is ``q gap I``. ``power`` is that of ``Variance``."""
+    shapes = gaps[:, None, None] * np.eye(len(periods[0].coef))
+    still = run_filter(periods, list(0 * shapes), n_domains)
+    size = np.mean(still.innovations**2 + still.innovation_variances) / gaps[1:].mean()
+    drift = Variance(float(size) or 1.0, power)
+
+    def density(points: FloatArray) -> FloatArray:
+        filters = (
+            run_filter(periods, list(q * shapes), n_domains) for q in drift.integrated(points[:, 0])
+        )
+        return drift.log_prior(points[:, 0]) - [each.deviance / 2 for each in filters]
+
+    peak = climb(density, np.array([-0.5]), 1e-2, 2e-2)
+    points, weights = integrate(density, peak, is_large=True)
+    return Nodes(drift.integrated(points), weights)
 
 
 def likeliest_drift(periods: Sequence[Period], gaps: FloatArray, n_domains: int) -> float:

@@ -1,7 +1,7 @@
-"""Borrow strength from earlier surveys, as in Chaudhuri, Adhikary and Seal (1997)."""
+"""Borrow strength from earlier surveys."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,36 +13,54 @@ from ...carriers.draws import Draws
 from ...carriers.estimates import Estimates
 from ...carriers.rows import Rows
 from ...carriers.sample import Sample
-from ...exceptions import warn
+from ...exceptions import BoundaryWarning, MisfitWarning, warn
 from ...inputs.messages import listing, show
 from ...inputs.parameters import check_choice, check_flag
+from ...scales import Scale
 from .._common.regression_basis import RegressionBasis
+from ..area_level._effects_model import PRIOR_POWER
+from ..area_level._engine.mixture import NormalMixture, own_errors
 from ..area_level._fay_herriot_fit import METHODS, FayHerriotFit
-from ._repeated_surveys import RepeatedSurveyModel
-from ._slope_filter import Period, likeliest_drift, run_filter
+from ._slope_filter import Filtered, Period, likeliest_drift, possible_drifts, run_filter
+from ._updating import UpdatableModel
 
 
-class KalmanFilter(RepeatedSurveyModel):
+class _Options(NamedTuple):
+    """The parameters, with "auto" resolved except for the default filter's drift."""
+
+    drift: Any
+    shrink: Any
+    method: Any
+
+    @property
+    def rule(self) -> str | None:
+        """How the drift is found, or None if it is given."""
+        return self.drift if isinstance(self.drift, str) else None
+
+
+class KalmanFilter(UpdatableModel):
     """Filter each domain's estimates over repeated surveys.
 
-    Each period's direct estimates are first shrunk by a Fay-Herriot model. Each domain then has
-    its own regression coefficients, which follow a random walk and are updated by those
-    estimates. ``predict`` gives the latest period, or the rows' own if they have the ``time``
-    column that ``fit`` saw.
+    Each domain has its own regression coefficients, which follow a random walk and are updated by
+    each survey. ``predict`` gives the latest period, or the rows' own if they have the ``time``
+    column that ``fit`` saw. No estimate uses a later survey, except through the drift.
+
+    By default the direct estimates are filtered, the drift is estimated, and the MSE and limits
+    allow for its error. If any of ``drift``, ``shrink`` and ``method`` is named, those left at
+    "auto" are as in Chaudhuri, Adhikary and Seal (1997): "slope_variance", True and "moments".
 
     Parameters
     ----------
-    drift : {"slope_variance", "ml"}, float or array-like, default="slope_variance"
-        The variance of the random walk's steps. "slope_variance" is the paper's choice: the
-        variance of the period's fitted slope, once per survey. That takes no account of how
-        fast domains really change. "ml" estimates it. A number, one per coefficient (intercept
-        first) or a covariance matrix gives it, per unit of ``time`` (per day for dates).
-    shrink : bool, default=True
-        False filters the direct estimates themselves. With ``drift="ml"`` that is a proper
-        state-space model, whose MSE holds where domains change or differ lastingly. The paper's
-        filter, the default, warns when it finds either.
-    method : {"moments", "reml", "ml"}, default="moments"
-        How each period's Fay-Herriot model is fitted.
+    drift : {"auto", "ml", "slope_variance"}, float or array-like, default="auto"
+        The variance of the random walk's steps. "ml" estimates it. "slope_variance" is the
+        variance of the period's fitted slope, once per survey, which takes no account of how fast
+        domains really change. A number, one per coefficient (intercept first) or a covariance
+        matrix gives it, per unit of ``time`` (per day for dates).
+    shrink : "auto" or bool, default="auto"
+        True first shrinks each period's estimates by a Fay-Herriot model, and filters those. Its
+        MSE is too small where domains differ lastingly, and it warns when it finds that.
+    method : {"auto", "moments", "reml", "ml"}, default="auto"
+        How each period's Fay-Herriot model is fitted. It also serves domains never surveyed.
     fit_intercept : bool, default=False
     zero_variance : {"error", "smooth", "unsampled", "exact"}, default="error"
         As in :class:`FayHerriot`. "unsampled" makes that period a missing one for the domain.
@@ -68,12 +86,15 @@ class KalmanFilter(RepeatedSurveyModel):
     array([11.33, 18.67, 32.  ])
     """
 
+    # For the default filter: the surveys, from which the drift's posterior is found when asked for.
+    _periods: list[Period] | None = None
+
     def __init__(
         self,
-        drift: Any = "slope_variance",
+        drift: Any = "auto",
         *,
-        shrink: bool = True,
-        method: str = "moments",
+        shrink: bool | str = "auto",
+        method: str = "auto",
         fit_intercept: bool = False,
         zero_variance: str = "error",
     ) -> None:
@@ -95,7 +116,7 @@ class KalmanFilter(RepeatedSurveyModel):
         """
         check_is_fitted(self)
         sample = self._sample
-        values, mse = self._filtered_at(sample.X, sample.codes, sample.extras["position"])
+        values, mse = self._predict(own := self._own_rows()), self._analytic_error(own).mse
         columns = {"direct": sample.y, "sampling_variance": sample.extras["variance"]}
         columns |= {"shrunk": self._shrunk[0], "shrunk_mse": self._shrunk[1]}
         index = sample.domains[sample.codes].to_frame(index=False)
@@ -106,47 +127,69 @@ class KalmanFilter(RepeatedSurveyModel):
 
     def _check_params(self) -> None:
         super()._check_params()
-        check_flag("shrink", self.shrink)
-        check_choice("method", self.method, METHODS)
+        if not (isinstance(self.shrink, str) and self.shrink == "auto"):
+            check_flag("shrink", self.shrink)
+        check_choice("method", self.method, ("auto", *METHODS))
         check_flag("fit_intercept", self.fit_intercept)
         if isinstance(self.drift, str):
-            check_choice("drift", self.drift, ("slope_variance", "ml"))
+            check_choice("drift", self.drift, ("auto", "slope_variance", "ml"))
 
-    def _fit(self, sample: Sample) -> None:
-        members = self._members(sample)
-        first = np.array([rows[0] for rows in members])
-        self.periods_ = pd.Index(sample.extras["time"][first], name=self._time_name)
-        self._times = sample.extras["position"][first]
+    def _options(self, sample: Sample) -> _Options:
+        given = self.drift, self.shrink, self.method
+        are_auto = [isinstance(each, str) and each == "auto" for each in given]
+        # Until some domain has two surveys, there is nothing to estimate a drift from.
+        if all(are_auto) and sample.counts.max() > 1:
+            return _Options("auto", False, "reml")
+        chosen = zip(given, ("slope_variance", True, "moments"), are_auto, strict=True)
+        return _Options(*(paper if is_auto else own for own, paper, is_auto in chosen))
+
+    def _update(self, sample: Sample) -> None:
+        self._fit(sample, held=self._drift if self._was_estimated else None)
+
+    def _fit(self, sample: Sample, held: FloatArray | None = None) -> None:
+        members, options = self._members(sample), self._options(sample)
+        self._list_periods(sample)
         self._fits: list[FayHerriotFit] = []
         self._shrunk = np.full((2, len(sample)), np.nan)
-        periods = [self._fit_period(sample, rows) for rows in members]
+        periods = [self._fit_period(sample, rows, options) for rows in members]
 
         gaps = np.diff(self._times, prepend=self._times[0])
         to_features = self._basis.to_features[0 if self.fit_intercept else 1 :]
-        self._per_survey = isinstance(self.drift, str) and self.drift == "slope_variance"
+        self._per_survey, self._was_estimated = (
+            options.rule == "slope_variance",
+            options.rule == "ml",
+        )
+        self._periods = periods if options.rule == "auto" else None
         if self._per_survey:
-            drifts = [period.covariance for period in periods]
-            self._drift = drifts[-1]
+            self._drift = periods[-1].covariance
+        elif options.rule is None:
+            self._drift = self._given_drift(to_features)
+        elif held is not None and self._was_estimated:
+            self._drift = held
         else:
-            self._drift = self._drift_rate(periods, gaps, to_features)
-            drifts = [gap * self._drift for gap in gaps]
-        self._was_estimated = isinstance(self.drift, str) and not self._per_survey
+            self._drift = np.eye(len(to_features)) * likeliest_drift(
+                periods, gaps, len(self.domains_)
+            )
+        drifts = [
+            p.covariance if self._per_survey else gap * self._drift
+            for p, gap in zip(periods, gaps, strict=True)
+        ]
         self._state = run_filter(periods, drifts, len(sample.domains))
         self.drift_ = to_features @ self._drift @ to_features.T
         self.domain_coef_ = self._state.means[-1] @ to_features.T
-        self._check_assumptions(periods)
+        self._check_assumptions(periods, options)
 
-    def _fit_period(self, sample: Sample, rows: IntArray) -> Period:
+    def _fit_period(self, sample: Sample, rows: IntArray, options: _Options) -> Period:
         X, y, psi = sample.X[rows], sample.y[rows], sample.extras["variance"][rows]
         count = X.shape[1] + self.fit_intercept
         if len(rows) > count:
             basis = RegressionBasis.of(X, self.fit_intercept, sample.feature_names)
             self._basis: RegressionBasis = self._basis if self._fits else basis
-            fit = FayHerriotFit.of(self._basis.transform(X), y, psi, self.method, False)
+            fit = FayHerriotFit.of(self._basis.transform(X), y, psi, options.method, False)
             labels = sample.domains[sample.codes[rows]]
             own = Rows(np.arange(len(y)), labels, np.ones(len(y)), None, X, None, "KalmanFilter")
             self._shrunk[:, rows] = fit.predict(fit.Z, own), fit.mse(fit.Z, own)
-        elif self._fits and not self.shrink and not np.array_equal(self.drift, "slope_variance"):
+        elif self._fits and not options.shrink and options.rule != "slope_variance":
             fit = self._fits[-1]  # needed only for domains that are new
         else:
             raise ValueError(
@@ -154,19 +197,13 @@ class KalmanFilter(RepeatedSurveyModel):
                 f"{show(sample.extras['time'][rows[0]])} has n_samples={len(rows)}. Leave it out."
             )
         self._fits.append(fit)
-        observed, variance = self._shrunk[:, rows] if self.shrink else (y, psi)
+        observed, variance = self._shrunk[:, rows] if options.shrink else (y, psi)
         Z = self._basis.transform(X)
         return Period(sample.codes[rows], Z, observed, variance, fit.coef, fit.covariance)
 
-    def _drift_rate(
-        self, periods: list[Period], gaps: FloatArray, to_features: FloatArray
-    ) -> FloatArray:
+    def _given_drift(self, to_features: FloatArray) -> FloatArray:
         """The covariance of the change per unit of time, in the basis."""
         count = len(to_features)
-        if isinstance(self.drift, str):
-            if self._is_update and self._was_estimated:
-                return self._drift
-            return np.eye(count) * likeliest_drift(periods, gaps, len(self.domains_))
         given = np.asarray(self.drift, dtype=np.float64)
         given = np.diag(np.atleast_1d(given)) if given.ndim < 2 else given
         valid = given.shape == (count, count) and np.isfinite(given).all()
@@ -182,22 +219,24 @@ class KalmanFilter(RepeatedSurveyModel):
             )
         return rate
 
-    def _check_assumptions(self, periods: list[Period]) -> None:
-        flat = [self.shrink and fit.variance.item() == 0 for fit in self._fits]
+    def _check_assumptions(self, periods: list[Period], options: _Options) -> None:
+        flat = [options.shrink and fit.variance.item() == 0 for fit in self._fits]
         if any(flat):
             warn(
                 "The variance between domains is estimated at zero in periods "
                 f"{listing(self.periods_[flat])}, so the filter sees only the regression there. "
-                "shrink=False avoids that."
+                "The default filter avoids that.",
+                BoundaryWarning,
             )
-        advice = "so the filter's MSE is too small. Use KalmanFilter(drift='ml', shrink=False)."
+        advice = "so the filter's MSE is too small. Use KalmanFilter() with its defaults, or RaoYu."
         surprises = self._state.innovations**2 / self._state.innovation_variances
         if _clearly_above(surprises, 1.0, 1.5):
             warn(
                 f"The squared forecast errors are {surprises.mean():.1f} times what was expected: "
-                f"domains change faster than the drift allows, {advice}"
+                f"domains change faster than the drift allows, {advice}",
+                MisfitWarning,
             )
-        elif self.shrink:
+        elif options.shrink:
             # The products of these in successive periods estimate the correlation of the errors.
             pulled = np.full((len(periods), len(self.domains_)), np.nan)
             for row, period, fit in zip(pulled, periods, self._fits, strict=True):
@@ -207,32 +246,43 @@ class KalmanFilter(RepeatedSurveyModel):
             if _clearly_above(products[np.isfinite(products)], 0.0, 0.15):
                 warn(
                     "Domains differ from the regression in the same way period after period. The "
-                    f"errors of their shrunken estimates then do not average out, {advice}"
+                    f"errors of their shrunken estimates then do not average out, {advice}",
+                    MisfitWarning,
                 )
 
     def _filtered_at(
-        self, X: FloatArray, codes: IntArray, times: FloatArray
+        self, rows: Rows, state: Filtered, drift: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
         """Each row's estimate and MSE, from the periods up to its time."""
-        Z, state, period = self._basis.transform(X), self._state, self._period_at(times)
+        times, codes = self._times_of(rows), rows.codes
+        Z, period = self._basis.transform(rows.X), self._period_at(times)
         elapsed = times - self._times[period]
         steps = (elapsed > 0) * 1.0 if self._per_survey else elapsed
-        mse = steps * np.sum(Z @ self._drift * Z, axis=1)
+        mse = steps * np.sum(Z @ drift * Z, axis=1)
         values = np.einsum("di,di->d", Z, state.means[period, codes])
         own = np.einsum("di,dij,dj->d", Z, state.covariances[period, codes], Z)
         unseen = np.flatnonzero((codes < 0) | ~state.started[period, codes] | ~Z.any(axis=1))
         for t in np.unique(period[unseen]):
-            fit, rows = self._fits[t], unseen[period[unseen] == t]
-            values[rows] = Z[rows] @ fit.coef
-            own[rows] = max((fit.variance - fit.bias).item(), 0)
-            own[rows] += np.sum(Z[rows] @ fit.covariance * Z[rows], axis=1)
+            fit, new = self._fits[t], unseen[period[unseen] == t]
+            values[new] = Z[new] @ fit.coef
+            own[new] = max((fit.variance - fit.bias).item(), 0)
+            own[new] += np.sum(Z[new] @ fit.covariance * Z[new], axis=1)
         return values, np.maximum(mse + own, 0)
 
     def _predict(self, rows: Rows) -> FloatArray:
-        return self._filtered_at(rows.X, rows.codes, self._times_of(rows))[0]
+        return self._filtered_at(rows, self._state, self._drift)[0]
 
     def _analytic_error(self, rows: Rows) -> AnalyticError:
-        return AnalyticError(self._filtered_at(rows.X, rows.codes, self._times_of(rows))[1])
+        values, known = self._filtered_at(rows, self._state, self._drift)
+        if self._periods is None:
+            return AnalyticError(known)
+        gaps, count = np.diff(self._times, prepend=self._times[0]), len(self.domains_)
+        nodes, parts = possible_drifts(self._periods, gaps, count, PRIOR_POWER), []
+        for drift in nodes.values[..., None] * np.eye(len(self._drift)):
+            state = run_filter(self._periods, [gap * drift for gap in gaps], count)
+            parts.append(self._filtered_at(rows, state, drift))
+        mixture = NormalMixture(nodes.weights[:, None], *np.swapaxes(parts, 0, 1))
+        return own_errors(mixture, values, Scale(), known)
 
     def _direct_variance(self, rows: Rows) -> FloatArray:
         psi, source = self._sample.extras["variance"], self._survey_rows(rows)

@@ -36,7 +36,9 @@ def thin_survey():
 @pytest.mark.filterwarnings("ignore:sigma2_u is estimated at zero")
 def test_chain_equals_its_two_stages_run_by_hand(direct, on, area):
     X, y, design, frame = two_stage_survey(20)
-    chain = pipeline.Pipeline([("direct", direct), ("shrink", EmpiricalBayes(area, on=on))])
+    chain = pipeline.Pipeline(
+        [("direct", direct), ("shrink", EmpiricalBayes(area, on=on, smooth_variances=False))]
+    )
     result = estimate(chain.fit(X, y, direct__design=design), frame)
     first = estimate(direct, frame)
     factor = first["N"] ** (on == "total")
@@ -50,7 +52,7 @@ def test_chain_equals_its_two_stages_run_by_hand(direct, on, area):
 
 def test_unsampled_single_and_whole_domains_each_get_their_due():
     X, y, frame = thin_survey()
-    chain = make_pipeline(Direct(), EmpiricalBayes()).fit(X, y)
+    chain = make_pipeline(Direct(), EmpiricalBayes(smooth_variances=False)).fit(X, y)
     with pytest.warns(sae.SmallAreaWarning, match=r"no variance for 1 domain \(1\)") as caught:
         table = estimate(chain, frame)
     assert len(caught) == 1
@@ -158,7 +160,7 @@ def test_a_chain_that_cannot_work_says_so_at_fit(steps, message):
 @pytest.mark.filterwarnings("ignore::sklearn_sae.SmallAreaWarning")
 def test_bootstrap_of_a_spatial_area_model_equals_that_of_the_stages_run_by_hand(later):
     X, y, design, frame = two_stage_survey(20)
-    area = sae.SpatialFayHerriot([(d, d + 1) for d in range(19)])
+    area = sae.SpatialFayHerriot([(d, d + 1) for d in range(19)], "reml")
     options = {"mse": "bootstrap", "n_resamples": 12, "random_state": 0}
     chain = make_pipeline(Direct(), EmpiricalBayes(area), *later).fit(X, y, design=design)
     result = estimate(chain, frame, **options)

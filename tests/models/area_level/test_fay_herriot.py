@@ -18,7 +18,7 @@ METHODS = ["reml", "ml", "moments"]
 
 
 def fit(table, model=None, **options):
-    model = FayHerriot(**options) if model is None else model
+    model = FayHerriot(**{"method": "reml", **options}) if model is None else model
     return model.fit(table[["a", "b"]], table["y"], sampling_variance=table["v"])
 
 
@@ -192,7 +192,9 @@ def test_back_transform_is_the_conditional_mean(scale):
 
 def test_log_steps_round_the_model_equal_its_log_scale():
     table = on_scale("log")[0]
-    chain = fit(table[:25], make_pipeline(sae.LogTransform(), FayHerriot(), sae.BackTransform()))
+    chain = fit(
+        table[:25], make_pipeline(sae.LogTransform(), FayHerriot("reml"), sae.BackTransform())
+    )
     own = estimate(fit(table[:25], scale="log"), table)
     result = estimate(chain, table, n_resamples=300, random_state=0)
     assert_allclose(result["estimate"], own["estimate"])
@@ -221,7 +223,9 @@ def test_a_proportion_of_zero_gets_the_variance_of_its_sample_size():
 )
 def test_kernel_bootstrap_has_the_distribution_of_full_refits(monkeypatch, scale, benchmark):
     table = areas() if scale == "identity" else on_scale(scale)[0]
-    estimates = fit(table[:25], make_pipeline(FayHerriot(scale=scale), benchmark)).transform(table)
+    estimates = fit(
+        table[:25], make_pipeline(FayHerriot("reml", scale=scale), benchmark)
+    ).transform(table)
     reporting = Reporting(estimates, None)
     kernel = bootstrap(estimates, reporting, 4000, 0, None)
     monkeypatch.setattr(FayHerriot, "_batch_simulator", lambda self, rows: None)

@@ -35,7 +35,7 @@ def panel(n_domains=12, times=(0, 1, 2, 5, 6), drift=0.002, missing=0.15, seed=0
 
 
 def fit(table, model=None, how="fit", **options):
-    model = KalmanFilter(**options) if model is None else model
+    model = KalmanFilter(**{"method": "moments", **options}) if model is None else model
     return getattr(model, how)(table[["d", "t", "x", "v"]], table["y"], **COLUMNS)
 
 
@@ -212,7 +212,9 @@ def test_a_domain_never_surveyed_gets_the_latest_regression():
 def test_a_benchmark_meets_the_latest_surveys_total(benchmark):
     table = panel(missing=0)
     last = table.query("t == 6").assign(N=np.arange(10, 22))
-    result = estimate(fit(table, make_pipeline(KalmanFilter(), benchmark)), last, random_state=0)
+    result = estimate(
+        fit(table, make_pipeline(KalmanFilter(shrink=True), benchmark)), last, random_state=0
+    )
     assert_allclose(result["total"].sum(), last["y"] @ last["N"])
     assert_allclose(result["mse"].mean(), estimate(fit(table), last)["mse"].mean(), rtol=0.3)
 

@@ -132,7 +132,7 @@ def test_agrees_with_dense_formulas_with_islands_and_unsampled_domains(method):
 def test_no_point_of_a_grid_beats_the_fit_where_effects_are_weak(seed):
     areas = make_areas(seed, sigma=0.15)
     with collect_warnings():
-        model, dense = fitted(SpatialFayHerriot(MATRIX), areas[SAMPLED]), Dense(areas)
+        model, dense = fitted(SpatialFayHerriot(MATRIX, "reml"), areas[SAMPLED]), Dense(areas)
         mse = estimate(model, areas)["mse"]
     grid = [(s, rho) for s in np.geomspace(1e-4, 0.5, 9) for rho in np.linspace(-0.95, 0.95, 9)]
     best = max(dense.loglik(theta, "reml") for theta in grid)
@@ -173,7 +173,8 @@ def test_domains_that_the_neighbours_lack_are_islands_with_a_warning():
 def test_islands_alone_give_the_plain_fay_herriot():
     areas = make_areas()
     spatial, plain = (
-        fitted(m, areas[SAMPLED]) for m in (SpatialFayHerriot(MATRIX * 0), FayHerriot())
+        fitted(m, areas[SAMPLED])
+        for m in (SpatialFayHerriot(MATRIX * 0, "reml"), FayHerriot("reml"))
     )
     assert_allclose(spatial.predict(areas), plain.predict(areas), rtol=1e-7)
     assert_allclose(estimate(spatial, areas)["mse"], estimate(plain, areas)["mse"], rtol=2e-3)
@@ -193,7 +194,7 @@ def test_results_do_not_depend_on_order_or_units(seed, unit, offset):
 
 def test_a_g4_that_swamps_the_mse_is_dropped_with_a_warning():
     areas = make_areas(38, sigma=0.25)
-    model = fitted(SpatialFayHerriot(MATRIX), areas[SAMPLED])
+    model = fitted(SpatialFayHerriot(MATRIX, "reml"), areas[SAMPLED])
     with pytest.warns(SmallAreaWarning, match="without its term g4"):
         assert estimate(model, areas)["mse"].max() < areas["variance"].mean()
 

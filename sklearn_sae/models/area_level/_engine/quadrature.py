@@ -1,0 +1,87 @@
+"""Points and weights that integrate over a smooth density of a few variables."""
+
+import numpy as np
+from scipy import special
+
+from ...._arrays import FloatArray
+from .search import Objective, Peak
+
+# No direction is taken to be wider than this, whatever the curvature at the peak.
+_WIDEST = 1.2
+# The standard deviation of the log of the density over its normal approximation.
+_NEARLY_NORMAL = 0.5
+# By dimension: the reach of a grid before it is stretched, its points per axis, the least weight.
+_GRIDS = {1: (6.4, 65, 1e-11), 2: (4.4, 17, 2e-6)}
+
+
+def _product(points: FloatArray, dimension: int) -> FloatArray:
+    return np.stack(np.meshgrid(*[points] * dimension), axis=-1).reshape(-1, dimension)
+
+
+def _normalised(log_weights: FloatArray) -> FloatArray:
+    weights = np.exp(log_weights - log_weights.max())
+    return weights / weights.sum()
+
+
+def _root(covariance: FloatArray, is_inverse: bool = False) -> FloatArray:
+    """The symmetric root, which changes smoothly with the data."""
+    values, axes = np.linalg.eigh(covariance)
+    values = 1 / np.maximum(values, _WIDEST**-2) if is_inverse else np.maximum(values, 0)
+    return axes * np.sqrt(values) @ axes.T
+
+
+def _stretched(
+    f: Objective, centre: FloatArray, root: FloatArray, z: FloatArray, knee: float
+) -> tuple[FloatArray, FloatArray]:
+    """Points that move apart beyond ``knee``, to reach a long tail; and their log weights."""
+    points = centre + knee * np.sinh(z / knee) @ root
+    return points, f(points) + np.log(np.cosh(z / knee)).sum(axis=1)
+
+
+def _gauss_hermite(f: Objective, peak: Peak) -> tuple[FloatArray, FloatArray] | None:
+    dimension = len(peak.point)
+    z, weights = np.polynomial.hermite_e.hermegauss({1: 9, 2: 4}.get(dimension, 3))
+    z, weights = _product(z, dimension), _product(weights / weights.sum(), dimension).prod(axis=1)
+    points = peak.point + z @ _root(peak.curvature, is_inverse=True)
+    excess = f(points) - peak.height + np.sum(z**2, axis=1) / 2
+    limit = _NEARLY_NORMAL / (3 if dimension == 1 else 1)  # in one dimension a grid is cheap
+    if not np.isfinite(excess).all() or weights @ (excess - weights @ excess) ** 2 > limit**2:
+        return None
+    return points, _normalised(excess + np.log(weights))
+
+
+def _sobol(f: Objective, peak: Peak) -> tuple[FloatArray, FloatArray]:
+    """Importance sampling on evenly spread points, each round placed by the one before."""
+    from scipy.stats import qmc
+
+    dimension = len(peak.point)
+    centre, root = peak.point, _root(peak.curvature, is_inverse=True)
+    for power in (7, 9) if dimension <= 4 else (9, 9, 11):
+        z = special.ndtri(
+            qmc.Sobol(dimension, scramble=False).random_base2(power) + 0.5 ** (power + 1)
+        )
+        points, log_weights = _stretched(f, centre, root, z, knee=2.0)
+        weights = _normalised(log_weights + np.sum(z**2, axis=1) / 2)
+        trust = 1 / (1 + dimension * weights @ weights)
+        shift = weights @ points - centre
+        deviations = points - centre - shift
+        covariance = trust * (deviations.T * weights) @ deviations + (1 - trust) * root @ root
+        centre, root = centre + trust * shift, _root(covariance)
+    return points, weights
+
+
+def integrate(f: Objective, peak: Peak, is_large: bool) -> tuple[FloatArray, FloatArray]:
+    """Points and weights for the density ``exp(f)``. A large problem's is often nearly normal."""
+    dimension = len(peak.point)
+    if is_large and dimension <= 4 and (found := _gauss_hermite(f, peak)) is not None:
+        return found
+    if dimension in _GRIDS:
+        reach, count, least = _GRIDS[dimension]
+        z = _product(np.linspace(-reach, reach, count), dimension)
+        root = _root(peak.curvature, is_inverse=True)
+        points, log_weights = _stretched(f, peak.point, root, z, knee=1.5)
+        weights = _normalised(log_weights)
+    else:
+        (points, weights), least = _sobol(f, peak), 1e-5
+    kept = weights > least
+    return points[kept], weights[kept] / weights[kept].sum()

@@ -1,0 +1,82 @@
+"""Direct proportions whose precision is an effective sample size, so that 0 and 1 are no trouble.
+
+A variance p (1 - p) / n from the estimate's own p is smallest where p is too low by chance, which
+biases any weighted mean. Here it comes from the fitted proportion instead.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from ..._arrays import FloatArray
+from ...carriers.sample import Sample
+from ...exceptions import warn
+from ...inputs.tables import read_numbers
+from ...scales import Arcsine, Scale
+from ._base import name_flagged, read_variances
+
+# From values and their variances on the model's scale to each row's mean and variance there.
+Fit = Callable[[FloatArray, FloatArray], tuple[FloatArray, FloatArray]]
+
+_MAX_ROUNDS = 40
+_SETTLED = 0.01  # in sampling errors
+
+
+def with_trials(sample: Sample) -> Sample:
+    """The sample with the checked effective sizes in ``extras["trials"]``."""
+    p, extras = sample.y, sample.extras
+    if sample.scale is not None:
+        raise ValueError("effective_sample_size is for proportions: drop the transform of y.")
+    wrong = (p < 0) | (p > 1)
+    if wrong.any():
+        raise ValueError(
+            "With effective_sample_size, y must be a proportion from 0 to 1, but is not in "
+            f"{name_flagged(sample, wrong)}. Divide percentages by 100."
+        )
+    if not (p > 0).any() or not (p < 1).any():
+        raise ValueError(f"y is {p[0]:g} in every domain, which leaves nothing to estimate.")
+    trials = read_numbers(
+        extras["effective_sample_size"], sample.X, "effective_sample_size", positive=True
+    )
+    if "sampling_variance" in extras:
+        variance = read_variances(sample, extras["sampling_variance"])
+        is_known = (variance > 1e-20) & (p > 0) & (p < 1)
+        trials = np.where(is_known, p * (1 - p) / np.where(is_known, variance, 1.0), trials)
+    return replace(sample, extras={**extras, "trials": trials})
+
+
+def fit_proportions(fit: Fit, link: Scale, p: FloatArray, trials: FloatArray) -> None:
+    """Fit a normal model to binomial proportions, by linearising about its own estimates.
+
+    The line is the best one over each estimate's whole distribution, not its tangent. Then the
+    residuals of the *mean* proportions add up to zero, which leaves no bias to correct.
+    """
+    if link == Arcsine():  # on which the variance does not depend on p
+        fit(link.forward(p), 1 / (4 * trials))
+        return
+    overall = (p @ trials + 0.5) / (trials.sum() + 1)
+    least, most = overall / 5, 1 - (1 - overall) / 5
+    weight = 1 if link == Scale() else 1 / (1 + trials * min(overall, 1 - overall))
+    centre, variance = link.forward(p + weight * (overall - p)), np.zeros(len(p))
+    for count in range(_MAX_ROUNDS):
+        mean = link.mean(centre, variance)
+        if link.bounds == (0, 1):
+            slope = spread = np.maximum(mean * (1 - mean) - link.variance(centre, variance), 1e-9)
+        else:  # these scales can leave the range of a proportion
+            inside = np.clip(mean, least if link == Scale() else 1e-9, most)
+            slope, spread = link.slope(mean), inside * (1 - inside)
+        noise = spread / (trials * slope**2)
+        before = centre
+        centre, variance = fit(centre + (p - mean) / slope, noise)
+        if np.max((centre - before) ** 2 / noise) < _SETTLED**2:
+            return
+        # Half steps where one is long, since a line holds only nearby.
+        if np.abs(centre - before).max() > 1 or count > _MAX_ROUNDS // 4:
+            centre = before + np.clip((centre - before) / 2, -2, 2)
+    warn(
+        f"The proportions still moved after {_MAX_ROUNDS} rounds, as when a feature separates the "
+        "domains at 0 or 1 from the rest. Use fewer features, or scale='arcsine'.",
+        ConvergenceWarning,
+    )
