@@ -105,7 +105,7 @@ def _outer_products(block: FloatArray, count: int, i: int, total: FloatArray) ->
 
 
 @vector_kernel
-def factorise(panels: Panels, values: FloatArray) -> float:
+def _factorise(panels: Panels, values: FloatArray) -> float:
     """Overwrite the matrix with its factor. Returns the log determinant, or NaN if singular."""
     first, row_start, rows, value_start, panel = panels
     total, relative, logdet = np.empty(len(panel)), np.empty(len(panel), np.int64), 0.0
@@ -132,7 +132,7 @@ def factorise(panels: Panels, values: FloatArray) -> float:
 
 
 @vector_kernel
-def solve(panels: Panels, values: FloatArray, b: FloatArray, is_draw: bool) -> None:
+def _solve(panels: Panels, values: FloatArray, b: FloatArray, is_draw: bool) -> None:
     """Overwrite each row of ``b`` with its solution.
 
     With ``is_draw``, standard normal rows become draws whose covariance is the inverse.
@@ -168,7 +168,7 @@ def solve(panels: Panels, values: FloatArray, b: FloatArray, is_draw: bool) -> N
 
 
 @vector_kernel
-def inverse_diagonal(panels: Panels, values: FloatArray) -> FloatArray:
+def _inverse_diagonal(panels: Panels, values: FloatArray) -> FloatArray:
     """By the recursion of Takahashi, Fagan and Chen (1973), which stays on the factor's pattern."""
     first, row_start, rows, value_start, panel = panels
     inverse, diagonal = np.empty(len(values)), np.empty(len(panel))
@@ -192,8 +192,36 @@ def inverse_diagonal(panels: Panels, values: FloatArray) -> FloatArray:
                 front[i, j] = front[j, i] = -total
                 corner += total * block[j, i]
             front[j, j] = diagonal[first[s] + j] = corner
-        inverse[value_start[s] : value_start[s + 1]] = front[:width].ravel()
+        for j in range(width):
+            for i in range(j, height):
+                inverse[value_start[s] + j * height + i] = front[j, i]
     return diagonal
+
+
+@kernel
+def factorise(panels: Panels, values: FloatArray) -> FloatArray:
+    """``_factorise`` for a stack of matrices."""
+    logdets = np.empty(len(values))
+    for m in range(len(values)):
+        logdets[m] = _factorise(panels, values[m])
+    return logdets
+
+
+@kernel
+def solve(panels: Panels, values: FloatArray, b: FloatArray, is_draw: bool) -> None:
+    """``_solve`` for a stack of factors, each with its own rows of ``b``."""
+    for m in range(len(values)):
+        _solve(panels, values[m], b[m], is_draw)
+
+
+@kernel
+def inverse_diagonals(panels: Panels, values: FloatArray) -> FloatArray:
+    """``_inverse_diagonal`` for a stack of factors."""
+    diagonals = np.empty((len(values), len(panels[4])))
+    for m in range(len(values)):
+        for i, value in enumerate(_inverse_diagonal(panels, values[m])):
+            diagonals[m, i] = value
+    return diagonals
 
 
 @kernel

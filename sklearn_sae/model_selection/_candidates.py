@@ -5,15 +5,17 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
-from sklearn.base import clone, is_regressor
+from sklearn.base import BaseEstimator, clone, is_regressor
 from sklearn.pipeline import Pipeline
 
 from ..base import Model, Predictor, Step
 from ..carriers.sample import Sample
-from ..exceptions import warn
+from ..exceptions import ResamplingWarning, warn
+from ..models.area_level.empirical_bayes import EmpiricalBayes
 from ..models.design_based.direct import Direct
 from ..models.unit_level._learner import LearnerModel
 from ..pipeline import SurveyPipeline, _leaves, make_pipeline
+from ._thinning import Part, is_area_level
 
 FAILURES = (ValueError, ArithmeticError)
 # A model's name, the category of a warning or an error, and its text.
@@ -31,12 +33,12 @@ def as_chain(model: Any, what: str) -> Any:
     """One estimator in that form. A function stays as it is."""
     if isinstance(model, type):
         raise TypeError(f"{what} is a class. Pass an instance, such as {model.__name__}().")
-    if not hasattr(model, "__sklearn_tags__") and callable(model):
+    if not isinstance(model, BaseEstimator) and callable(model):
         return model
     leaves = _leaves(model)
     if leaves and isinstance(leaves[-1], Predictor):
         return SurveyPipeline(model.steps) if isinstance(model, Pipeline) else model
-    is_plain = hasattr(model, "__sklearn_tags__") and not any(isinstance(s, Step) for s in leaves)
+    is_plain = isinstance(model, BaseEstimator) and not any(isinstance(s, Step) for s in leaves)
     if not (is_plain and is_regressor(model)):
         raise TypeError(
             f"{what} must be a model from sklearn_sae, a pipeline that ends in one or in a step "
@@ -47,13 +49,12 @@ def as_chain(model: Any, what: str) -> Any:
     return LearnerModel(model)
 
 
-def fit_clone(model: Any, sample: Sample) -> Any:
+def fit_clone(model: Any, sample: Sample | Part) -> Any:
     """Fit a clone. An area-level model given units gets their direct estimates."""
     model = clone(model)
+    sample = sample.for_model(model) if isinstance(sample, Part) else sample
     first, *later = _leaves(model)
-    if _needs_direct_estimates(first) and "sampling_variance" not in sample.extras:
-        from ..models.area_level.empirical_bayes import EmpiricalBayes
-
+    if _needs_direct_estimates(first) and not is_area_level(sample):
         model = make_pipeline(Direct(), EmpiricalBayes(first), *later)
     return model.fit(sample, sample.y)
 
@@ -78,7 +79,10 @@ def report(notes: list[Note], total: int, runs: str) -> list[tuple[Any, int, str
     for kind, count in counts.items():
         name, category, text = first[kind]
         if not issubclass(category, Warning):
-            warn(f"Model {name!r} failed in {count} of {total} {runs}. The first cause: {text}")
+            warn(
+                f"Model {name!r} failed in {count} of {total} {runs}. The first cause: {text}",
+                ResamplingWarning,
+            )
         elif count == total:
             warn(f"Model {name!r} warned in all {total} {runs}. The first: {text}", category)
     return [(kind[0], count, first[kind][2]) for kind, count in counts.items()]

@@ -71,11 +71,19 @@ class Criterion:
         return self.shares[folds] * (gaps**2 - self.noise)
 
 
+def take_rows(sample: Sample, rows: IntArray) -> Sample:
+    """Some rows of a sample that no model has read yet."""
+    table = sample.table
+    assert table is not None
+    return replace(
+        sample.take(rows),
+        table=table.iloc[rows] if isinstance(table, pd.DataFrame) else table[rows],
+    )
+
+
 def training_sample(sample: Sample, train: IntArray) -> Sample:
     """The training rows, with weights that add up to what each domain's did before."""
-    table = sample.table
-    table = table.iloc[train] if isinstance(table, pd.DataFrame) else table[train]  # type: ignore[index]
-    part = replace(sample.take(train), table=table)
+    part = take_rows(sample, train)
     if sample.weights is None:
         return part
     codes, weights = sample.codes[train], sample.weights[train]
@@ -217,31 +225,3 @@ class HeldOut:
                     options.append(option)
             return self._criterion(options[-1])
         return self._criterion(options[0])
-
-
-def thinned(
-    sample: Sample, frame: DomainFrame, n_folds: int, rng: np.random.Generator
-) -> tuple[list[Sample], Criterion]:
-    """Split each normal direct estimate into independent ones, as if from equal parts of a survey.
-
-    This is data thinning, as in Kawano, Parker and Li (2026).
-    """
-    variance = np.asarray(sample.extras["sampling_variance"], dtype=np.float64)
-    if sample.counts.max() > 1 or not (np.isfinite(variance) & (variance > 0)).all():
-        raise ValueError(
-            "With sampling_variance, compare needs one row per domain, and variances that are "
-            "all finite and above zero. Smooth them, or leave those domains out of X."
-        )
-    draws = np.empty((n_folds, len(sample)))
-    draws[:, np.lexsort([variance, sample.y])] = rng.standard_normal(draws.shape)
-    noise = np.sqrt(n_folds * variance) * (draws - draws.mean(axis=0))
-    extras = {"sampling_variance": variance * n_folds / (n_folds - 1)}
-    parts = [replace(sample.with_y(sample.y - e / (n_folds - 1)), extras=extras) for e in noise]
-    codes = match(sample.domains, frame.domains)
-    if (codes < 0).all():
-        raise ValueError("None of the survey's domains is in the frame. Check its labels.")
-    lines = np.argsort(sample.codes)[codes[codes >= 0]]
-    shares = np.full((n_folds, len(lines)), 1 / n_folds)
-    held_out = (sample.y + noise)[:, lines]
-    rows, variance = np.flatnonzero(codes >= 0), variance[lines]
-    return parts, Criterion(rows, held_out, shares, variance, variance)

@@ -9,6 +9,7 @@ import pandas as pd
 from sklearn.model_selection import check_cv
 
 from .._arrays import FloatArray
+from ..base import Step
 from ..carriers.estimates import Estimates
 from ..carriers.reading import read_sample
 from ..carriers.sample import Sample
@@ -16,6 +17,7 @@ from ..frames.frame import DomainFrame
 from ..inputs.tables import as_table, read_numbers
 from ..parallel import seed_sequence
 from ._criterion import Criterion, HeldOut, Split
+from ._thinning import is_area_level
 from .splitter import WithinDomainKFold, content_order, deal, read_clusters
 
 
@@ -107,9 +109,11 @@ class Survey:
             raise ValueError("The frame has no sizes. Give it a column N, or size=.")
         if not np.array_equal(estimates.rows.mass, estimates.rows.size):
             raise ValueError("Estimates are judged per unit. Drop weights= from the frame.")
+        if is_area_level(self.sample):  # of several indicators, the first is judged
+            return np.atleast_2d(estimates.values)[0]
         if model._outputs() is not None or not model._is_additive():
             raise ValueError("Only one quantity can be judged, and only a mean over units.")
-        sample = self.sample if has_indicator(model) else self.of_target
+        sample = self.sample if any(map(has_indicator, estimates.steps)) else self.of_target
         if not np.allclose(model._survey_values(sample), self.target, rtol=1e-6, atol=0):
             raise ValueError(
                 "It does not estimate the mean of the target, which is y by default. Pass each "
@@ -121,4 +125,5 @@ class Survey:
 
 def has_indicator(step: Any) -> bool:
     """Whether a step is fitted to y but estimates the mean of a function of it."""
-    return getattr(step, "indicator", "mean") != "mean"
+    parameters = step.get_params().items() if isinstance(step, Step) else ()
+    return any(key.endswith("indicator") and value != "mean" for key, value in parameters)

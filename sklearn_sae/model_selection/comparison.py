@@ -8,14 +8,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
+from sklearn.base import BaseEstimator
 
 from .._arrays import FloatArray
 from ..exceptions import collect_warnings
 from ..parallel import run_tasks, seed_sequence
 from ..pipeline import _leaves
 from ._candidates import FAILURES, Note, as_notes, fit_clone, read_models, report
-from ._criterion import Criterion, thinned, training_sample
+from ._criterion import Criterion, training_sample
 from ._survey import Survey, has_indicator
+from ._thinning import is_area_level, thinned
+
+_AREA_ARGUMENTS = {
+    "time",
+    "exposure",
+    "effective_sample_size",
+    "sample_size",
+    "population_size",
+    "feature_variance",
+    "sampling_covariance",
+}
 
 
 @dataclass(frozen=True)
@@ -95,6 +107,7 @@ def compare(
     level: float = 0.95,
     random_state: Any = 0,
     n_jobs: int | None = None,
+    **fit_params: Any,
 ) -> pd.DataFrame:
     """Rank models by the cross-validated squared error of their domain estimates.
 
@@ -132,6 +145,11 @@ def compare(
         Seeds the folds where ``cv`` is an int.
     n_jobs : int, optional
         Threads, or workers of the active joblib backend. Results do not depend on it.
+    **fit_params
+        Other arguments of an area-level model's ``fit``; a model gets those that it takes. With
+        ``effective_sample_size``, or with ``exposure`` for counts, the trials or the events are
+        dealt into the folds. With ``time``, the frame's period is judged, or else the latest. Of
+        several indicators, the first is judged. A model of one period or indicator gets that one.
 
     Returns
     -------
@@ -155,21 +173,26 @@ def compare(
     {'eblup': 'best', 'direct': 'worse'}
     """
     models = read_models(models)
-    if not all(hasattr(model, "fit") for model in models.values()):
+    if not all(isinstance(model, BaseEstimator) for model in models.values()):
         raise TypeError("compare takes estimators, not functions.")
     if not isinstance(level, Real) or not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
     per_row = {"groups": groups, "sample_weight": sample_weight, "design": design}
-    survey = Survey(X, y, frame, target, assist, sampling_variance=sampling_variance, **per_row)
+    per_row["sampling_variance"] = sampling_variance
+    if unknown := sorted(set(fit_params) - _AREA_ARGUMENTS):
+        raise TypeError(f"compare got an unexpected keyword argument {unknown[0]!r}.")
+    survey = Survey(X, y, frame, target, assist, **per_row, **fit_params)
     folds: list[Any]
-    if sampling_variance is None:
+    if not is_area_level(survey.sample):
+        if fit_params:
+            raise ValueError(f"{min(fit_params)} is for direct estimates: pass sampling_variance=.")
         folds = survey.split(cv, random_state)
         criterion = survey.criterion(folds)
     elif isinstance(cv, Integral) and cv >= 2 and target is None:
         rng = np.random.default_rng(seed_sequence(random_state))
-        folds, criterion = thinned(survey.sample, survey.frame, int(cv), rng)
+        folds, criterion = thinned(survey.sample, survey.frame, list(models.values()), int(cv), rng)
     else:
-        raise ValueError("With sampling_variance, cv must be a number from 2 up, and target None.")
+        raise ValueError("For direct estimates, cv must be a number from 2 up, and target None.")
     if len(criterion.rows) < 2:
         raise ValueError("Only one of the frame's domains can be judged; at least 2 are needed.")
 

@@ -46,6 +46,7 @@ class EffectsModel(AreaLevelModel):
     _coef: FloatArray
     _covariance: FloatArray
     sigma2_u_: float
+    sampling_variance_: FloatArray
 
     def summary(self) -> Summary:
         """Coefficients with standard errors, the other parameters, log-likelihood, AIC and BIC.
@@ -99,6 +100,10 @@ class EffectsModel(AreaLevelModel):
     def _statistics(self) -> dict[str, float]:
         """The variance parameters, for ``summary``."""
         return {"sigma2_u": self.sigma2_u_}
+
+    def _residual_variances(self) -> FloatArray:
+        """The variance of each domain's mean of ``_fixed_residuals``, for the diagnostics."""
+        return self.sigma2_u_ + self.sampling_variance_
 
     def _shaped(self, values: FloatArray) -> FloatArray:
         """From one value per target, on the last axis, to the shape of the estimates."""

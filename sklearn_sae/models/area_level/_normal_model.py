@@ -173,7 +173,6 @@ class NormalErrorModel(EffectsModel):
         return y, y - (self.intercept_ + self._sample.X @ self.coef_)
 
     def _residual_variances(self) -> FloatArray:
-        """The variance of each domain's mean of ``_fixed_residuals``, for the diagnostics."""
         return self._linear_system().marginal_variances(self._nodes.weights @ self._nodes.values)
 
     def _surveyed(self, truth: FloatArray, errors: FloatArray, rng: np.random.Generator) -> Sample:

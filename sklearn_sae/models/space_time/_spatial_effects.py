@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from ..._arrays import FloatArray
-from ..area_level._engine.field import Field
+from ..area_level._engine.field import Field, Smoother
 from ..area_level._engine.linear import Effects
 from ..area_level._engine.parameters import Correlation, Share, Variance
 
@@ -58,9 +58,9 @@ class PenalisedShare(Share):
 
         logits = np.array([-6, -4.5, -3, -2, -1, 0, 1, 2, 3, 4.5, 6, 9, 13, 20])
         phi, size = special.expit(logits), self.field.size
-        seen = self.field.given(phi, 0 * phi, np.outer(1 / (1 - phi), np.ones(size)))
-        logdets = size * np.log1p(-phi) + [smoother.logdet for smoother in seen]
-        squares = phi * (self.field.prior(0.0).variances().sum() - size) - logdets
+        seen = Smoother(self.field, phi, 0 * phi, np.outer(1 / (1 - phi), np.ones(size)))
+        logdets = size * np.log1p(-phi) + seen.logdets
+        squares = phi * (self.field.prior().variances.sum() - size) - logdets
         distances = np.log(squares / squares[logits == 0]) / 2
         return PchipInterpolator(distances, logits)
 

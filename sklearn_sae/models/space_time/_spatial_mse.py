@@ -51,11 +51,12 @@ def _probes(links: sparse.csr_array) -> FloatArray:
 
 def spatial_mse(solution: Solution, restricted: bool) -> SpatialMSE:
     """For a solution at one variance and rho. Vectors lie along the last axis."""
-    smoother, covariance = solution.smoothers[0], solution.covariance[0]
-    field, s, rho, precision = smoother.field, smoother.variance, smoother.rho, smoother.P
+    smoother, covariance = solution.smoother, solution.covariance[0]
+    assert smoother is not None
+    field, (s, rho), precision = smoother.field, solution.theta[0], smoother.P[0]
     identity, linear, quadratic = field.terms
     slopes = [identity + rho * linear + rho**2 * quadratic, -linear - 2 * rho * quadratic]
-    prior, posterior = field.factor(rho, 0.0).solve, smoother.factor.solve
+    prior, posterior = field.factor(smoother.rho, 0.0).solve, smoother.factor.solve
     Z = np.zeros((len(covariance), field.size))
     Z[:, solution.panel.nodes] = solution.panel.Z[:, 0].T
     U, probes = posterior(precision * Z), _probes(linear)
@@ -92,5 +93,5 @@ def spatial_mse(solution: Solution, restricted: bool) -> SpatialMSE:
         bias = inverse @ [-np.vdot(covariance, U @ slope @ U.T) / 2 for slope in slopes]
         ml_bias = diagonal(bias[0] * sloped[0] + bias[1] * sloped[1])
     rho_std_error = float(np.sqrt(inverse[1, 1]) / s) if has_rho else np.nan
-    g1 = solution.field_variances[0]
+    g1 = smoother.variances[0]
     return SpatialMSE(g1, g3, g4, ml_bias, rho_std_error, float(np.sqrt(inverse[0, 0])))

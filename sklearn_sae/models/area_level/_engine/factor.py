@@ -35,20 +35,23 @@ class Pattern:
 
 
 class Factor:
-    """The factor of a matrix plus a diagonal. Vectors lie along the last axis."""
+    """The factors of a stack of matrices, each plus a diagonal. Vectors lie along the last axis."""
 
-    def __init__(self, pattern: Pattern, entries: FloatArray, diagonal: FloatArray | float) -> None:
-        self._pattern, self._values = pattern, np.zeros(pattern.n_values)
-        self._values[pattern.places] = entries
-        self._values[pattern.on_diagonal] += diagonal
-        self.logdet = kernels.factorise(pattern.panels, self._values)
+    def __init__(
+        self, pattern: Pattern, entries: FloatArray, diagonals: FloatArray | float
+    ) -> None:
+        self._pattern, self._values = pattern, np.zeros((len(entries), pattern.n_values))
+        self._values[:, pattern.places] = entries
+        self._values[:, pattern.on_diagonal] += diagonals
+        self.logdets = kernels.factorise(pattern.panels, self._values)
 
     def solve(self, b: FloatArray, is_draw: bool = False) -> FloatArray:
-        """The inverse times b. ``is_draw`` gives standard normal b the inverse as covariance."""
+        """Each inverse times its part of b. With ``is_draw``, normal b gets it as covariance."""
         pattern = self._pattern
-        x = np.take(b.reshape(-1, pattern.size), pattern.order, axis=1)
+        x = np.take(b.reshape(len(self._values), -1, pattern.size), pattern.order, axis=-1)
         kernels.solve(pattern.panels, self._values, np.ascontiguousarray(x), is_draw)
-        return np.take(x, pattern.position, axis=1).reshape(b.shape)
+        return np.take(x, pattern.position, axis=-1).reshape(b.shape)
 
-    def inverse_diagonal(self) -> FloatArray:
-        return kernels.inverse_diagonal(self._pattern.panels, self._values)[self._pattern.position]
+    def inverse_diagonals(self) -> FloatArray:
+        diagonals = kernels.inverse_diagonals(self._pattern.panels, self._values)
+        return diagonals[:, self._pattern.position]

@@ -4,51 +4,69 @@ A field with variance s has the precision ``C / s``. Seen with the precisions P,
 has no data, its covariance is ``s N`` with ``N = (C + s P)^-1``.
 """
 
-from functools import lru_cache
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from ...._arrays import BoolArray, FloatArray, IntArray
+from ...._arrays import FloatArray, IntArray
 from .factor import Factor, Pattern
 
 # Data that weigh less than this beside the prior do not hold a component's level in place.
 _WEIGHTLESS = 1e-9
+_REMEMBERED = 8
+
+
+class Components:
+    """The connected parts of a map. The effects in each add up to zero, unless it is an island."""
+
+    def __init__(self, links: sparse.csr_array) -> None:
+        self.labels = connected_components(links, directed=False)[1]
+        self._order = np.argsort(self.labels, kind="stable")
+        counts = np.bincount(self.labels)
+        self._starts = np.cumsum(counts) - counts
+        self.counts, self.is_first = counts[self.labels], np.zeros(len(self.labels), bool)
+        self.is_first[self._order[self._starts]] = True
+
+    def sums(self, x: FloatArray) -> FloatArray:
+        """For each node, the sum over its component."""
+        return np.add.reduceat(x[..., self._order], self._starts, axis=-1)[..., self.labels]
 
 
 class Field:
-    """``C = sum(rho**i terms[i])``. Where ``components`` is given, those flagged add up to zero."""
+    """``C = sum(rho**i terms[i])``. Arrays lead with an axis of values of the parameters."""
 
-    components: tuple[IntArray, BoolArray] | None = None
+    components: Components | None = None
 
     def __init__(self, terms: list[sparse.csr_array]) -> None:
         self.terms, self.pattern = terms, Pattern(sum(abs(term) for term in terms))
         self.size = self.pattern.size
+        self._logdets: list[tuple[float, float]] = []
         self._entries = np.array([self.pattern.entries(term) for term in terms])
 
-    def factor(self, rho: float, diagonal: FloatArray | float) -> Factor:
+    def factor(self, rho: FloatArray, diagonals: FloatArray | float) -> Factor:
         """Of C plus a diagonal."""
-        return Factor(self.pattern, rho ** np.arange(len(self.terms)) @ self._entries, diagonal)
+        powers = rho[:, None] ** np.arange(len(self.terms))
+        return Factor(self.pattern, powers @ self._entries, diagonals)
 
-    def times(self, rho: float, x: FloatArray) -> FloatArray:
-        """C times each row of x."""
-        return sum(rho**i * (term @ x.T) for i, term in enumerate(self.terms)).T
+    def times(self, rho: FloatArray, x: FloatArray) -> FloatArray:
+        """C times each vector of x, which has three axes."""
+        products = ((term @ x.reshape(-1, self.size).T).T.reshape(x.shape) for term in self.terms)
+        return np.sum([rho[:, None, None] ** i * each for i, each in enumerate(products)], axis=0)
 
-    def prior(self, rho: float) -> "Smoother":
+    def prior(self, rho: float = 0.0) -> "Smoother":
         """The field with variance 1, before any data."""
-        return Smoother(self, 1.0, rho, np.zeros(self.size))
+        return Smoother(self, np.ones(1), np.full(1, rho), np.zeros((1, self.size)))
 
-    def given(self, variances: FloatArray, rhos: FloatArray, P: FloatArray) -> list["Smoother"]:
-        """The field after the data, for several values of the parameters."""
-        logdet = lru_cache(None)(self._prior_logdet)
-        return [
-            Smoother(self, variance, rho, precision, logdet(rho))
-            for variance, rho, precision in zip(variances, rhos, P, strict=True)
-        ]
-
-    def _prior_logdet(self, rho: float) -> float:
-        return self.factor(rho, 0.0).logdet
+    def prior_logdets(self, rho: FloatArray) -> FloatArray:
+        """The last few are remembered, since a search or a grid comes back to each rho."""
+        known = dict(self._logdets)
+        new = np.array([value for value in np.unique(rho) if value not in known])
+        if len(new):
+            known |= zip(new, self.factor(new, 0.0).logdets, strict=True)
+            self._logdets = list(known.items())[-_REMEMBERED:]
+        return np.array([known[value] for value in rho])
 
 
 class SimultaneousField(Field):
@@ -67,80 +85,76 @@ class IntrinsicField(Field):
     """
 
     def __init__(self, links: sparse.csr_array) -> None:
-        labels = connected_components(links, directed=False)[1].astype(np.int64)
-        counts = np.bincount(labels)
-        self.components = labels, counts > 1
+        self.components = parts = Components(links)
         # In units of each component's links, so that _WEIGHTLESS means the same in all.
-        degrees = links.sum(axis=1)
-        unit = (np.bincount(labels, degrees) / counts)[labels]
-        laplacian = sparse.diags_array(np.where(unit > 0, degrees, 1.0)) - links
-        laplacian = sparse.diags_array(1 / np.where(unit > 0, unit, 1.0)) @ laplacian
+        degrees = np.where(parts.counts > 1, links.sum(axis=1), 1.0)
+        laplacian = sparse.diags_array(degrees) - links
+        laplacian = sparse.diags_array(parts.counts / parts.sums(degrees)) @ laplacian
         super().__init__([sparse.csr_array(laplacian)])
-        scales = np.exp(np.bincount(labels, np.log(self.prior(0.0).variances())) / counts)
-        self.terms = [sparse.csr_array(sparse.diags_array(scales[labels]) @ laplacian)]
+        scales = np.exp(parts.sums(np.log(self.prior().variances[0])) / parts.counts)
+        self.terms = [sparse.csr_array(sparse.diags_array(scales) @ laplacian)]
         self._entries = self.pattern.entries(self.terms[0])[None]
-        self._logdet = self.prior(0.0).logdet
+        self._logdet = self.prior().own_logdets
 
-    def _prior_logdet(self, rho: float) -> float:
+    def prior_logdets(self, rho: FloatArray) -> FloatArray:
         return self._logdet
 
 
 class Smoother:
-    """A field, given noisy sights of it. ``logdet`` is what it adds to that of their covariance."""
+    """A field, given noisy sights of it with the precisions P."""
 
-    def __init__(
-        self, field: Field, variance: float, rho: float, P: FloatArray, prior_logdet: float = 0.0
-    ) -> None:
-        self.field, self.variance, self.rho, self.P = field, variance, rho, P
-        diagonal = variance * P
-        if field.components is None:
-            self.factor = field.factor(rho, diagonal)
-            self.logdet = self.factor.logdet - prior_logdet
+    def __init__(self, field: Field, variance: FloatArray, rho: FloatArray, P: FloatArray) -> None:
+        self.field, self.variance, self.rho, self.P = field, variance[:, None], rho, P
+        diagonals, parts = self.variance * P, field.components
+        if parts is None:
+            self.factor = field.factor(rho, diagonals)
+            self.own_logdets = self.factor.logdets
             return
-        labels, is_centred = field.components
-        counts = np.bincount(labels)
         # C is singular. Where no data mend that, one effect is held, and all are centred later.
-        is_held = is_centred & (np.bincount(labels, diagonal) < _WEIGHTLESS)
-        self._is_held, self._is_centred = is_held[labels], is_centred[labels]
-        diagonal = np.where(self._is_held, 0.0, diagonal)
-        diagonal[np.unique(labels, return_index=True)[1][is_held]] = 1.0
-        self.factor = field.factor(rho, diagonal)
-        self._level = self.factor.solve(np.ones(field.size))
-        totals = np.bincount(labels, self._level)
+        self._is_centred = parts.counts > 1
+        self._is_held = self._is_centred & (parts.sums(diagonals) < _WEIGHTLESS)
+        self.factor = field.factor(rho, np.where(self._is_held, parts.is_first, diagonals))
+        self._level = self.factor.solve(np.ones(P.shape))
+        self._totals = parts.sums(self._level)
         # Centring takes a component's sum away along this direction.
-        along = np.where(self._is_held, 1 / counts[labels], self._level / totals[labels])
-        self._along, self._totals = along * self._is_centred, totals[labels]
-        constraints = np.where(is_held, counts**2, totals)[is_centred]
-        self.logdet = self.factor.logdet + float(np.log(constraints).sum()) - prior_logdet
+        along = np.where(self._is_held, 1 / parts.counts, self._level / self._totals)
+        self._along, once = along * self._is_centred, self._is_centred & parts.is_first
+        constraints = np.where(self._is_held, parts.counts**2, self._totals)[:, once]
+        self.own_logdets = self.factor.logdets + np.log(constraints).sum(axis=1)
 
-    def _sums(self, x: FloatArray) -> FloatArray:
-        assert self.field.components is not None
-        labels = self.field.components[0]
-        return np.array([np.bincount(labels, row)[labels] for row in x])
+    @cached_property
+    def logdets(self) -> FloatArray:
+        """What the field adds to the log determinant of the sights' covariance."""
+        return self.own_logdets - self.field.prior_logdets(self.rho)
+
+    @cached_property
+    def variances(self) -> FloatArray:
+        diagonals = self.factor.inverse_diagonals()
+        if self.field.components is not None:
+            diagonals += self._along * (self._along * self._totals - 2 * self._level)
+        return self.variance * np.maximum(diagonals, 0.0)
 
     def smooth(self, sights: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """For each row of sights: the field's mean, and P times what is left of the sights."""
-        x, pull = self.factor.solve(self.P * sights), 0.0
+        """For several vectors of sights each: the field's mean, and P times what it leaves."""
+        P, variance = self.P[:, None], self.variance[:, None]
+        x, pull = self.factor.solve(P * sights), np.zeros(1)
         if self.field.components is not None:
-            sums = self._sums(x)
-            x = np.where(self._is_held, 0.0, x - sums * self._along)
-            pull = sums / self._totals * self._is_centred
+            sums = self.field.components.sums(x)
+            x = (x - sums * self._along[:, None]) * ~self._is_held[:, None]
+            pull = sums * (self._is_centred / self._totals)[:, None]
         # Beside a very precise sight the difference has no digits left, but the prior's side has.
-        is_precise = self.variance * self.P > 1e3
-        left = self.P * (sights - self.variance * x)
+        left, is_precise = P * (sights - variance * x), variance * P > 1e3
         if is_precise.any():
             left = np.where(is_precise, self.field.times(self.rho, x) + pull, left)
-        return self.variance * x, left
+        return variance * x, left
 
-    def variances(self) -> FloatArray:
-        diagonal = self.factor.inverse_diagonal()
+    def draw(self, nodes: IntArray, rng: np.random.Generator) -> FloatArray:
+        """Deviations from the mean at some nodes. The last stands for any number of islands."""
+        x, size = (
+            self.factor.solve(rng.standard_normal(self.P.shape), is_draw=True),
+            self.field.size,
+        )
         if self.field.components is not None:
-            diagonal += self._along * (self._along * self._totals - 2 * self._level)
-        return self.variance * np.maximum(diagonal, 0.0)
-
-    def draw(self, shocks: FloatArray) -> FloatArray:
-        """Deviations from the mean, from rows of standard normal shocks."""
-        x = self.factor.solve(shocks, is_draw=True)
-        if self.field.components is not None:
-            x -= self._sums(x) * self._along
-        return np.sqrt(self.variance) * x
+            x -= self.field.components.sums(x) * self._along
+        islands = rng.standard_normal((len(x), len(nodes)))
+        return np.sqrt(self.variance) * np.where(nodes % size == size - 1, islands, x[:, nodes])

@@ -127,42 +127,44 @@ class Solution:
         W, logdets = inverted(
             local_covariances(effects, theta, slots, slots, panel.traits) * both + panel.padded
         )
-        self.W, logdet = W * both, logdets.sum(axis=1)
-        self.smoothers: list[Smoother] = []
+        self.W, self._logdet = W * both, logdets.sum(axis=1)
+        self.smoother: Smoother | None = None
         if effects.field is None:
             self.whitened = self.W @ columns  # the inverse covariance times the columns
         else:
-            self._smooth(effects.field)
-            logdet += [smoother.logdet for smoother in self.smoothers]
+            self.smoother = self._smooth(effects.field)
         flat = columns.reshape(-1, columns.shape[-1])
         whitened = self.whitened.reshape(len(theta), *flat.shape)
         products = flat.T @ whitened
         self.covariance, self.information_logdet = inverted(products[:, :-1, :-1])
         self.shift = (self.covariance @ products[:, :-1, -1:])[..., 0]
-        # From the residuals: a difference of products has no digits left beside an exact domain.
-        contrast = np.column_stack([-self.shift, np.ones(len(theta))])[..., None]
-        squares = np.sum((flat @ contrast) * (whitened @ contrast), axis=(1, 2))
-        self.log_likelihood = -(squares + logdet + panel.seen.sum() * np.log(2 * np.pi)) / 2
 
-    def _smooth(self, field: Field) -> None:
+    def log_likelihood(self, restricted: bool) -> FloatArray:
+        columns, count = self.panel.columns, len(self.theta)
+        flat = columns.reshape(-1, columns.shape[-1])
+        # From the residuals: a difference of products has no digits left beside an exact domain.
+        contrast = np.column_stack([-self.shift, np.ones(count)])[..., None]
+        whitened = self.whitened.reshape(count, *flat.shape) @ contrast
+        deviance = np.sum((flat @ contrast) * whitened, axis=(1, 2)) + self._logdet
+        deviance += 0.0 if self.smoother is None else self.smoother.logdets
+        deviance += restricted * self.information_logdet
+        return -(deviance + self.panel.seen.sum() * np.log(2 * np.pi)) / 2
+
+    def _smooth(self, field: Field) -> Smoother:
         """Each domain's weighted mean over its slots is one sight of the field."""
         columns, nodes, weights = self.panel.columns, self.panel.nodes, self.W.sum(axis=-1)
         shares = weights / weights.sum(axis=-1, keepdims=True)
         means = np.einsum("mdk,dkc->mdc", shares, columns)
         P = np.zeros((len(self.theta), field.size))
         P[:, nodes] = weights.sum(axis=-1)
-        self.smoothers = field.given(*self.effects.spatial(self.theta.T), P)
+        smoother = Smoother(field, *self.effects.spatial(self.theta.T), P)
         sights = np.zeros((len(P), columns.shape[-1], field.size))
         sights[..., nodes] = means.transpose(0, 2, 1)
-        both = np.array([s.smooth(x) for s, x in zip(self.smoothers, sights, strict=True)])
-        self.smoothed, left = both.transpose(1, 0, 3, 2)
+        self.smoothed, left = (each.transpose(0, 2, 1) for each in smoother.smooth(sights))
         self.whitened = shares[..., None] * left[:, nodes, None]
         if len(self.panel.slots) > 1:
             self.whitened += self.W @ (columns - means[:, :, None])
-
-    @cached_property
-    def field_variances(self) -> FloatArray:
-        return np.array([smoother.variances() for smoother in self.smoothers])
+        return smoother
 
 
 class Prediction:
@@ -180,7 +182,7 @@ class Prediction:
         self.cross = cross * (domain >= 0)[:, None]
         self.gain = np.einsum("mrk,mrkl->mrl", self.cross, solution.W[:, domain])
         fitted = np.einsum("mrk,mrkc->mrc", self.cross, solution.whitened[:, domain])
-        if solution.smoothers:
+        if solution.smoother is not None:
             fitted += solution.smoothed[:, targets.node]
         # An estimate without error is the true value, whatever the model.
         place = np.minimum(np.searchsorted(panel.slots, targets.slot), len(panel.slots) - 1)
@@ -206,8 +208,8 @@ class Prediction:
     def covariance(self, other: "Prediction") -> FloatArray:
         """The same, given the data and the variance parameters alone."""
         covariance = self.local_covariance(other) + np.sum(self.shared * other.shared, axis=-1)
-        if self.solution.smoothers:
-            of_field = self.solution.field_variances[:, self.targets.node]
+        if self.solution.smoother is not None:
+            of_field = self.solution.smoother.variances[:, self.targets.node]
             covariance += self.of_field * other.of_field * of_field
         return covariance
 
@@ -237,8 +239,7 @@ class LinearSystem:
             yield Solution(self.panel, self.effects, theta[start : start + count])
 
     def log_likelihood(self, theta: FloatArray, restricted: bool) -> FloatArray:
-        parts = self.solutions(theta)
-        return np.hstack([s.log_likelihood - restricted * s.information_logdet / 2 for s in parts])
+        return np.hstack([each.log_likelihood(restricted) for each in self.solutions(theta)])
 
     def coefficients(self, theta: FloatArray) -> tuple[FloatArray, FloatArray]:
         parts = [(self.panel.start + s.shift, s.covariance) for s in self.solutions(theta)]
@@ -253,7 +254,7 @@ class LinearSystem:
         variances = np.einsum("dk,dkl,dl->d", shares, whole + panel.covariance, shares)
         if effects.field is not None:
             variance, rho = effects.spatial(theta)
-            variances += variance * effects.field.prior(float(rho)).variances()[panel.nodes]
+            variances += variance * effects.field.prior(float(rho)).variances[0, panel.nodes]
         return variances
 
     def posterior(
@@ -277,19 +278,9 @@ class LinearSystem:
                 local = np.sqrt(np.maximum(found.local_covariance(found), 0.0))
                 values = found.means + local * rng.standard_normal(local.shape)[:, places]
                 values += (found.shared @ rng.standard_normal((sets, width, 1)))[..., 0]
-                for row, share, smoother in zip(
-                    values, found.of_field, solution.smoothers, strict=False
-                ):
-                    row += share * draw_field(smoother, targets.node, rng)
+                if solution.smoother is not None:
+                    values += found.of_field * solution.smoother.draw(targets.node, rng)
                 parts.append(values)
             return np.concatenate(parts)
 
         return draw
-
-
-def draw_field(smoother: Smoother, nodes: IntArray, rng: np.random.Generator) -> FloatArray:
-    """One draw of the field. The last node stands for every island that the map lacks."""
-    size = smoother.field.size
-    drawn = smoother.draw(rng.standard_normal((1, size)))[0]
-    islands = np.sqrt(smoother.variance) * rng.standard_normal(len(nodes))
-    return np.where(nodes % size == size - 1, islands, drawn[nodes])

@@ -5,7 +5,7 @@ import numpy as np
 from ...._arrays import FloatArray
 from ....carriers.draws import Draws
 from .inference import Targets
-from .linear import LinearSystem, draw_field, local_covariances
+from .linear import LinearSystem, local_covariances
 
 
 def _power(covariances: FloatArray, power: float) -> tuple[FloatArray, FloatArray]:
@@ -49,6 +49,6 @@ def draw_population(
     if effects.field is not None:
         variance, rho = effects.spatial(theta)
         nodes = np.r_[panel.nodes, targets.node]
-        field = np.sqrt(variance) * draw_field(effects.field.prior(float(rho)), nodes, rng)
+        field = np.sqrt(variance) * effects.field.prior(float(rho)).draw(nodes, rng)[0]
         local, of_targets = local + field[: len(local), None], of_targets + field[len(local) :]
     return local, errors, of_targets
