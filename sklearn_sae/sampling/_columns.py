@@ -34,6 +34,10 @@ def read_column(data: Any, column: Any, role: str) -> Any:
 def read_labels(data: Any, column: Any, role: str) -> tuple[IntArray, pd.Index]:
     """Codes and the sorted labels that they stand for. Several columns make one label."""
     names = None if data is None or isinstance(column, str) else named_columns(column, data)
+    if names is None and data is not None and isinstance(column, list | tuple):
+        # A data frame that is not pandas', or a list of names with a mistake in each.
+        is_short = len(column) != len(data) and all(isinstance(name, str) for name in column)
+        names = tuple(column) if is_short and column else None
     if names is not None:
         parts = [read_column(data, name, role) for name in names]
         column = pd.MultiIndex.from_arrays(parts, names=names)

@@ -13,6 +13,8 @@ from ..inputs.tables import as_table, to_floats
 
 # Up to this many values are copied, so that a later change to the user's cannot reach them.
 _SMALL = 2**17
+# Beyond this many, a missing value is found by the first sums that it spoils, to save a pass.
+_CHECKED_AT_ONCE = 2**21
 
 
 class ReplicateTable:
@@ -34,6 +36,8 @@ class ReplicateTable:
         else:
             self.names, self.columns = list(range(self.shape[1])), list(self._source.T)
             self._matrix = None if self._source.flags.f_contiguous else self._source
+        if values.size <= _CHECKED_AT_ONCE:
+            self.require_finite()
 
     def __reduce__(self) -> tuple[type, tuple[Any]]:
         return type(self), (self._source,)  # the columns are views, and would be stored again
@@ -75,14 +79,17 @@ class ReplicateTable:
                 part = slice(start, start + _SMALL)
                 for column, key in zip(self.columns, keys, strict=True):
                     kernels.mark_column(column[part], key, marks[part])
-        bad = np.flatnonzero(np.isnan(marks))
+        return marks
+
+    def require_finite(self) -> None:
+        """Refuse a missing or infinite weight."""
+        bad = np.flatnonzero(np.isnan(self.zero_patterns()))
         if len(bad):
             columns = [self.names[r] for r in np.flatnonzero(~np.isfinite(self.rows(bad)).all(0))]
             raise ValueError(
                 f"replicates must be finite numbers, but columns {listing(columns)} are missing or "
                 f"infinite in rows {listing(bad)}."
             )
-        return marks
 
     def sums(self, a: FloatArray, b: FloatArray, domains: IntArray, n_domains: int) -> FloatArray:
         """The weighted sums of a and of b, with shape (2, replicates, domains)."""
@@ -90,14 +97,15 @@ class ReplicateTable:
         out = np.zeros((n_domains, 2, count))
         if self._matrix is not None:
             kernels.sum_rows(self._matrix, a, b, domains, out)
-            return out.transpose(1, 2, 0)
-        for start in range(0, count, 4):
+        for start in range(0, count if self._matrix is None else 0, 4):
             four = [self.columns[min(r, count - 1)] for r in range(start, start + 4)]
             if len({(each.dtype, each.strides, each.flags.writeable) for each in four}) > 1:
                 four = [np.array(each, np.float64) for each in four]
             part = np.zeros((n_domains, 2, 4))
             kernels.sum_columns(tuple(four), a, b, domains, part)
             out[..., start : start + 4] = part[..., : count - start]
+        if not np.isfinite(out).all():
+            self.require_finite()
         return out.transpose(1, 2, 0)
 
     def combine(self, coefficients: FloatArray) -> FloatArray:

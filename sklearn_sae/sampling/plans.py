@@ -239,15 +239,8 @@ class TwoStagePPS(_TwoStage):
 
     Parameters
     ----------
-    n_clusters : int, float or mapping
-        Clusters to draw, allocated as in :class:`Stratified`.
-    n_units : int or mapping
-        Units to draw in each cluster, or that number for each stratum by label. A smaller
-        cluster is taken whole.
-    clusters : str
-    measure : str, optional
-        A column whose sum over a cluster is its size measure. By default, its number of units.
-    strata : str, optional
+    n_clusters, n_units, clusters, measure, strata
+        As in :class:`TwoStageRHC`.
 
     Examples
     --------

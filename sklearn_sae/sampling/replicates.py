@@ -102,7 +102,6 @@ class ReplicateDesign(DrawnDesign):
         self.scale, self.replicate_scales = _scales(
             method, table.shape[1], rho, scale, replicate_scales
         )
-        self._patterns = table.zero_patterns()
         self._is_freedom_given = degrees_of_freedom is not None
         examined = self._examine(_ROWS_EXAMINED + 10 * table.shape[1])
         if degrees_of_freedom is None:
@@ -116,6 +115,8 @@ class ReplicateDesign(DrawnDesign):
         """The factors of about this many rows, once they are seen to come from whole weights."""
         rows = slice(None, None, max(len(self) // count, 1))
         factors = self._table.rows(rows) / self._full[rows, None]
+        if not np.isfinite(factors).all():
+            self._table.require_finite()
         if not 0.4 < factors.mean() < 2.5:
             raise ValueError(
                 f"The replicates average {factors.mean():.3g} times the full weights, where about "
@@ -137,10 +138,7 @@ class ReplicateDesign(DrawnDesign):
         subset = copy.copy(self)
         vars(subset).pop("_groups", None)
         subset.weights, subset._full = self.weights[rows], self._full[rows]
-        subset._table, subset._patterns = (
-            ReplicateTable(self._table.rows(rows)),
-            self._patterns[rows],
-        )
+        subset._table = ReplicateTable(self._table.rows(rows))
         subset._origin, subset._before_calibration = (
             None if each is None else each._take(rows)
             for each in (self._origin, self._before_calibration)
@@ -156,6 +154,7 @@ class ReplicateDesign(DrawnDesign):
         require_memory(
             len(self) * self._table.shape[1], "Calibrating the replicates", "Take a subset."
         )
+        self._table.require_finite()
         design = copy.copy(self)
         design.weights = design._full = calibration.full_weights(self._full)
         table = np.empty(self._table.shape, order="F")
@@ -177,6 +176,7 @@ class ReplicateDesign(DrawnDesign):
 
     def _replicate_weights(self) -> Iterator[FloatArray]:
         """Each replicate's weights."""
+        self._table.require_finite()
         return (column * (self.weights / self._full) for column in self._table.columns)
 
     def _spread(self, changes: FloatArray) -> FloatArray:
@@ -227,10 +227,11 @@ class ReplicateDesign(DrawnDesign):
     @cached_property
     def _groups(self) -> IntArray | None:
         """Rows that the same replicates drop, where nearly all rows are dropped by some."""
-        never = self._patterns == 0
-        if never.mean() > 0.1:
+        some = self._table.rows(slice(None, None, max(len(self) // 500, 1)))
+        if (some == 0).any(axis=1).mean() < 0.9:
             return None
-        return pd.factorize(np.where(never, -1.0 - np.arange(len(self)), self._patterns))[0]
+        patterns = self._table.zero_patterns()
+        return pd.factorize(np.where(patterns == 0, -1.0 - np.arange(len(self)), patterns))[0]
 
     def _kept_together(self) -> IntArray | None:
         return self._groups if self._origin is None else self._origin._kept_together()

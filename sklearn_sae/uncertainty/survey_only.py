@@ -31,7 +31,7 @@ def estimates_to_report(model: Any, frame: Any, by: Any) -> tuple[Estimates, Any
         return final_estimates(model, frame, by), by
     check_is_fitted(last)
     if isinstance(last, Direct) and last._sample.scale is None:
-        estimates, by = _direct(last, frame, by)
+        estimates, by = _direct(model, last, frame, by)
     elif frame is None:
         estimates = _own_domains(model, last, by)
     else:
@@ -56,16 +56,18 @@ def _own_domains(model: Any, last: Predictor, by: Any) -> Estimates:
     raise ValueError(
         f"{type(last).__name__} needs a frame here, for the domains' sizes or the means of their "
         "features: pass estimate(model, frame). Only Direct and area-level models of one survey "
-        "can do without."
+        "can do without, and not with a transform or a benchmark."
     )
 
 
-def _direct(model: Direct, frame: Any, by: Any) -> tuple[Estimates, Any]:
+def _direct(chain: Any, model: Direct, frame: Any, by: Any) -> tuple[Estimates, Any]:
     needs_sizes = model.kind == "ht" and model._is_additive()
     if frame is None and by is not None:
         regions = _survey_regions(model._sample, by)
         model, by = _regrouped(model, regions.codes, regions.values), None
-    estimates = model.transform(_labels_only(model.domains_) if frame is None else frame)
+    if frame is None:
+        chain, frame = model, _labels_only(model.domains_)
+    estimates = chain.transform(frame)
     if estimates.rows.frame is None:  # a plain table with no sizes
         estimates = model.transform(DomainFrame(estimates.rows.table, estimates.rows.labels))
     if needs_sizes and estimates.rows.sizes is None:

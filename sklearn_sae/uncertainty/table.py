@@ -1,5 +1,6 @@
 """The table that gets published."""
 
+from collections import defaultdict
 from numbers import Integral, Real
 from typing import Any
 
@@ -9,6 +10,7 @@ import pandas as pd
 from ..carriers.estimates import Estimates
 from ..exceptions import collect_warnings, warn
 from ..inputs.limits import require_memory
+from ..inputs.messages import listing
 from ..inputs.parameters import check_choice
 from ..models.design_based._base import DesignBasedModel
 from ..models.design_based.direct import Direct
@@ -89,11 +91,14 @@ def estimate(
     last = estimates.last_step
     if not isinstance(last, Direct) or last._outputs() is None:
         return _table(estimates, by, *options)
-    parts = {name: part._estimate(estimates.rows) for name, part in last._each().items()}
-    with collect_warnings() as caught:
-        tables = {name: _table(part, by, *options) for name, part in parts.items()}
-    for text, category in {str(each): type(each) for each in caught}.items():
-        warn(text, category)
+    tables, notes = {}, defaultdict(list)
+    for name, part in last._each().items():
+        with collect_warnings() as caught:
+            tables[name] = _table(part._estimate(estimates.rows), by, *options)
+        for each in caught:
+            notes[str(each), type(each)].append(name)
+    for (text, category), names in notes.items():
+        warn(f"For {listing(names)}: {text}", category)
     table = pd.concat(tables, names=["indicator"])
     table.attrs = next(iter(tables.values())).attrs
     return table

@@ -185,3 +185,11 @@ def test_columns_in_another_order_are_refused():
     ):
         with pytest.raises(ValueError, match="another order"):
             job()
+
+
+def test_a_missing_weight_in_a_large_table_is_refused_by_the_first_estimate():
+    values = np.ones((40_000, 60))
+    values[12_345, 7] = np.nan
+    design = ReplicateDesign(weights=np.ones(40_000), replicates=values, method="brr")
+    with pytest.raises(ValueError, match="columns 7 are missing or infinite in rows 12345"):
+        design.total(np.zeros(40_000))

@@ -64,3 +64,6 @@ def test_strata_and_clusters_may_come_from_several_columns():
     assert_allclose(design.total(y), joined.total(y))
     assert design.cluster_labels[2] == (2, 1)
     assert design[[5, 2]].index.tolist() == [5, 2]
+    polars = pytest.importorskip("polars").from_pandas(survey)
+    other = sampling.SurveyDesign(polars, weights="w", strata=["a", "b"], clusters=["b", "c"])
+    assert_allclose(other.total(y), design.total(y))

@@ -1,6 +1,6 @@
 """What the cell predictors of Lui and Cumberland share."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from numbers import Real
@@ -10,23 +10,20 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from ..._arrays import FloatArray, IntArray
+from ..._arrays import FloatArray
 from ...base import Model
 from ...base.descriptions import AnalyticError, Simulator, Unobserved
-from ...carriers.draws import Draws, ranks
 from ...carriers.rows import Rows
 from ...carriers.sample import Sample
 from ...exceptions import BoundaryWarning, FeatureTypeWarning, NoEstimateWarning, warn
-from ...frames.block import Block
 from ...inputs.limits import require_memory
 from ...inputs.messages import listing
 from ...inputs.parameters import check_choice, check_flag
 from ...inputs.tables import column_names, is_categorical
-from .._common.simulation import NormalSimulator
 from .._common.summary import Summary, summarise
 from ._fit import CellFit
 from ._layout import Layout, Placed
-from ._strata import census_lines
+from ._population import blocks, simulator
 from ._variances import EQUAL, Spread, fit_by_stratum
 
 
@@ -274,74 +271,10 @@ class CellModel(Model):
             effect_variance=fit.sigma2 * self._effect_variances(placed, False),
             sigma2_u=self.sigma2_u_,
             sigma2_e=fit.sigma2 * ratios,
-            blocks=partial(self._blocks, rows),
+            blocks=partial(blocks, self, rows),
             sample_fixed=self._sample_fixed(),
             sample_effect=effects[self._layout.groups.codes],
         )
 
-    def _blocks(self, rows: Rows) -> Iterator[Block[FloatArray]]:
-        placed, coef, strata = self._placed(rows), self._state.solution.coef, self._layout.strata
-        cells, prior = placed.cells, self._prior(placed)
-        if not len(coef) or rows.sizes is None:
-            fixed = prior + cells.totals @ coef if len(coef) else prior
-            yield Block(np.arange(len(prior)), cells.left, fixed)
-            return
-        if rows.census is None:
-            raise ValueError(
-                "With numeric features, BackTransform needs them cell by cell. Use "
-                "DomainFrame.from_counts or from_units."
-            )
-        ids = cells.row * len(cells.strata) + cells.stratum
-
-        def block(
-            row: IntArray, stratum: IntArray, count: FloatArray, X: FloatArray
-        ) -> Block[FloatArray]:
-            held = (row >= 0) & (count != 0)
-            cell = np.searchsorted(ids, row[held] * len(cells.strata) + stratum[held])
-            return Block(cell, count[held] * (cells.left[cell] > 0), prior[cell] + X[held] @ coef)
-
-        for _, row, stratum, count, X in census_lines(strata, rows, cells.strata):
-            yield block(row, stratum, np.ones(len(row)) if count is None else count, X)
-        row = rows.of_domains(strata.domain_codes)
-        yield block(row, strata.codes, -np.ones(len(row)), strata.covariates)
-
     def _simulator(self, rows: Rows) -> Simulator:
-        placed, groups, s = self._placed(rows), self._layout.groups, self._state.solution
-        if np.isinf(self.kappa_):
-            raise ValueError("There is no population to draw with kappa=inf. Use a finite one.")
-        cells = placed.cells
-        rest = self._covariate_totals(rows, True) @ s.coef
-        rest += np.bincount(cells.row, cells.left * self._prior(placed), len(rows))
-        # Each effect gets its draw by what the data are, as in Draws.
-        row_ranks = Draws(self._sample, rows).row_ranks[cells.row]
-        in_cell = row_ranks * len(cells.strata) + cells.stratum
-        unsampled = {"stratum": cells.stratum, "domain": row_ranks, "cell": in_cell}[self._effects]
-        y = self._sample.y
-        highest = np.full(len(groups.n), -np.inf)
-        np.maximum.at(highest, groups.codes, y)
-        sampled = ranks(np.bincount(groups.codes), highest)
-        new = len(sampled) + np.unique(unsampled, return_inverse=True)[1]
-        of_cells = np.where(placed.group >= 0, sampled[placed.group], new)
-        spread, strata = self._spread_by_stratum, self._layout.strata.codes
-        sd_u = [
-            np.sqrt(self.sigma2_u_ * spread.of_effects(each)) for each in (strata, cells.stratum)
-        ]
-        effects = partial(_draw_effects, sd_u, sampled[groups.codes], of_cells)
-        of_rows = self._unit_variances(rows, cells.left) / np.maximum(rows.unobserved, 1e-300)
-        sd = tuple(
-            np.sqrt(self._state.sigma2 * each) for each in (spread.of_units(strata), of_rows)
-        )
-        return NormalSimulator(
-            self._sample, rows, self._sample_fixed(), rest, sd, effects, (cells.row, cells.left)
-        )
-
-
-def _draw_effects(
-    sd: list[FloatArray],
-    of_units: IntArray,
-    of_cells: IntArray,
-    draws: Draws,
-    rng: np.random.Generator,
-) -> tuple[FloatArray, FloatArray]:
-    effects = rng.standard_normal(1 + max(of_units.max(), of_cells.max()))
-    return sd[0] * effects[of_units], sd[1] * effects[of_cells]
+        return simulator(self, rows)

@@ -73,7 +73,7 @@ def _moderated(fit: CellFit, strata: IntArray, y: FloatArray) -> Spread | None:
     if len(strata) == strata.max() + 1:  # else a stratum's shrunken mean would pass for its spread
         shrinkage, left = np.ones(len(strata)), 0 * left
     residuals = y - fit.fixed_part() - (shrinkage * s.residuals)[groups.codes]
-    within = (units - 1) * max(groups.within_dof, 0) / max(np.sum(units - 1), 1)
+    within = (units - 1) * max(groups.within_dof, 0) / max(int(np.sum(units - 1)), 1)
     expected, dof = np.bincount(strata, within + left), np.bincount(strata, within + left**2)
     variances = np.bincount(strata[groups.codes], residuals**2) / np.maximum(expected, 1e-9)
     is_constant = variances <= 1e-20 * np.mean(residuals**2)

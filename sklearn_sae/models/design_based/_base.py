@@ -1,5 +1,6 @@
 """What the design-based estimators share: their design, and the variance of a linear statistic."""
 
+from collections.abc import Hashable
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -20,6 +21,7 @@ from ...exceptions import (
 )
 from ...inputs.messages import name_domains
 from ...inputs.parameters import check_choice
+from ._draws import design_simulator
 from ._precision import Precision, precision
 from ._selection import Linearised as Linearised
 from ._selection import Selection as Selection
@@ -205,7 +207,16 @@ class DesignBasedModel(Model):
         return np.maximum(counts - 1, 1)
 
     def _domain_variance(self, rows: Rows) -> FloatArray:
-        return self._variance(rows, self._linearise(self._divisor(rows), rows))
+        variance = self._variance(rows, self._linearise(self._divisor(rows), rows))
+        return rows.memo(self._variance_key(), lambda: variance)
+
+    def _variance_key(self) -> Hashable:
+        return self._selection
+
+    def _known_variance(self, rows: Rows) -> FloatArray:
+        """The same without its warnings, and not computed again if the MSE has been."""
+        with collect_warnings():
+            return rows.memo(self._variance_key(), lambda: self._domain_variance(rows))
 
     def _at_rows(self, rows: Rows, values: FloatArray) -> FloatArray:
         return np.where(self._is_reached(rows), rows.take(values), np.nan)
@@ -216,12 +227,14 @@ class DesignBasedModel(Model):
 
     def _precision(self, rows: Rows) -> Precision:
         """Each row's design effect, effective sample size and degrees of freedom."""
-        with collect_warnings():  # they come with the MSE
-            variance = self._domain_variance(rows)
+        variance = self._known_variance(rows)
         found = precision(
             self._selection, self._unit_errors(), variance, self._degrees_of_freedom()
         )
-        return Precision(*(self._at_rows(rows, each) for each in found))
+        has_value = np.isfinite(self._predict(rows))
+        return Precision(
+            *(np.where(has_value, self._at_rows(rows, each), np.nan) for each in found)
+        )
 
     def _require_domains(self, rows: Rows) -> None:
         if rows.sizes is None:
@@ -235,62 +248,5 @@ class DesignBasedModel(Model):
         loadings = np.empty((len(rows), 0)) if self._has_independent_errors() else None
         return AnalyticError(self._mse(rows), loadings, rows.take(self._degrees_of_freedom(), 1.0))
 
-    def _match_variance(
-        self, rows: Rows, error: Linearised, mse: FloatArray
-    ) -> tuple[FloatArray, FloatArray]:
-        """Where the MSE is not the linearised error's, how draws of that error can have it.
-
-        Gives a factor for each domain's draws, and the standard deviation of an independent error
-        for each row that has no linearised one.
-        """
-        count = len(self._weight)
-        if error.shared is not None:
-            return np.ones(count), np.zeros(len(rows))
-        linear = self._selection.design._variance(error.own, self._selection.codes, count)
-        linear *= self._unsampled_share(rows)
-        wanted = self._per_domain(rows, mse, np.nan)
-        is_known = np.isfinite(wanted) & (linear > 0)
-        stretch = np.sqrt(np.divide(wanted, linear, out=np.ones(count), where=is_known))
-        return stretch, np.sqrt(np.nan_to_num(mse)) * (rows.take(linear) == 0)
-
     def _design_simulator(self, rows: Rows) -> BatchSimulator:
-        """Normal errors with the design's covariance between domains, about the estimates."""
-        selection, values = self._selection, self._predict(rows)
-        error = self._linearise(self._divisor(rows), rows)
-        mse, freedom = self._mse(rows), self._degrees_of_freedom()
-        correction = np.sqrt(self._unsampled_share(rows))
-        means, weight = self._survey_means(self._sample, rows)
-        # A benchmark's default target moves with the domains' means and with their weights.
-        deviations = selection.read(self._survey_values(self._sample)) - means[selection.codes]
-        deviations *= selection.weights / weight[selection.codes]
-        stretch, apart = self._match_variance(rows, error, mse)
-
-        def simulate(rng: np.random.Generator, count: int) -> Estimates:
-            errors, shifts, weight_errors = np.empty((3, count, len(weight)))
-            for replicate in range(count):
-                noise = selection.design._perturbation(rng)
-                errors[replicate] = selection.sums(error.own * noise)
-                if error.shared is not None and error.loadings is not None:
-                    errors[replicate] += error.loadings @ (noise @ error.shared)
-                shifts[replicate] = selection.sums(deviations * noise)
-                weight_errors[replicate] = selection.sums(selection.weights * noise)
-            drawn = values + rows.take(errors * correction * stretch)
-            if apart.any():
-                drawn += apart * rng.standard_normal(drawn.shape)
-            # A variance estimate is itself noisy, and the intervals widen for that as t's do.
-            noisy = mse * rows.take(rng.chisquare(freedom, errors.shape) / freedom)
-            return Estimates(
-                values=drawn,
-                model_values=drawn,
-                rows=rows,
-                model=self,
-                steps=(*self._sample.steps, self),
-                scale=self._sample.scale,
-                bounds=self._bounds(),
-                spread=np.sqrt(noisy),
-                survey_means=means + shifts * correction,
-                weight_errors=weight_errors * correction,
-                truth=np.broadcast_to(np.where(np.isnan(mse), np.nan, values), drawn.shape),
-            )
-
-        return simulate
+        return design_simulator(self, rows)

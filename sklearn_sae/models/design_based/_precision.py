@@ -62,8 +62,8 @@ def proportion_limits(
         size = np.where(is_inside, p * (1 - p) / variance, found.effective_sample_size)
         reach = multiplier / np.sqrt(size * p * (1 - p))
         on_logit = special.expit(special.logit(p) + np.array([-reach, reach]))
-    size = size * np.minimum(special.stdtrit(np.maximum(n - 1, 1), tail) / multiplier, 1) ** 2
-    hits, misses = size * p, size * (1 - p)
+        size = size * np.minimum(-special.stdtrit(np.maximum(n - 1, 1), tail) / multiplier, 1) ** 2
+        hits, misses = size * p, size * (1 - p)
     lower = np.where(hits == 0, 0.0, special.betaincinv(hits, misses + 1, tail))
     upper = np.where(misses == 0, 1.0, special.betaincinv(hits + 1, misses, 1 - tail))
     limits = np.where(is_inside & logit, on_logit, [lower, upper])

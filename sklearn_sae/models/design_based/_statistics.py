@@ -3,10 +3,13 @@
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
-from ..._arrays import BoolArray, FloatArray
+from ..._arrays import FloatArray
+from ...exceptions import SmallSampleWarning, warn
 from ...indicators.definitions import Average, Custom, Indicator, Quantile
 from ...indicators.lines import PovertyLine
+from ...inputs.messages import name_domains
 from ...sampling._replication import JACKKNIVES, jackknife
 from ...sampling.design import SurveyDesign
 from ...sampling.replicates import ReplicateDesign
@@ -88,13 +91,23 @@ class Quantiles(Statistic):
         lower, upper = np.where(reach == 0, self.values, [lower, upper])
         return np.minimum(lower, self.values), np.maximum(upper, self.values)
 
-    def span(self, reach: FloatArray) -> FloatArray:
-        """The share of the distribution between those limits."""
-        return np.minimum(self._share.values + reach, 1) - np.maximum(self._share.values - reach, 0)
-
-    def runs_out(self, reach: FloatArray) -> BoolArray:
-        """Where a limit would lie beyond the sample's lowest or highest value."""
-        return self.span(reach) < 2 * reach * (1 - 1e-9)
+    def own_variance(self, of_share: FloatArray, freedom: FloatArray) -> FloatArray:
+        """The quantile's variance, from the share's and the length of the 95% limits."""
+        reach, share = special.stdtrit(freedom, 0.975) * np.sqrt(of_share), self._share.values
+        lower, upper = self.limits(reach)
+        span = np.minimum(share + reach, 1) - np.maximum(share - reach, 0)
+        is_flat = (upper == lower) & (reach > 0)
+        rough = is_flat | (span < 2 * reach * (1 - 1e-9))
+        if rough.any():
+            warn(
+                f"In {name_domains(self.selection.sample.domains[rough])} the sample is too small "
+                "for this quantile, or has too many equal values. The limits stop at sampled "
+                "values and are too short; where they meet, the MSE is NaN. Use larger domains, "
+                "or EBP.",
+                SmallSampleWarning,
+            )
+        slope = (upper - lower) / np.where(reach > 0, span, 1.0)
+        return np.where(is_flat, np.nan, slope**2 * of_share)
 
 
 class Functional(Statistic):

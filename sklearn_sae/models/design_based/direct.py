@@ -1,12 +1,11 @@
 """Direct estimates: each domain from its own sample alone."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
-from scipy import special
 from sklearn.utils import Tags
 
 from ..._arrays import BoolArray, FloatArray
@@ -14,7 +13,7 @@ from ...base.descriptions import AnalyticError
 from ...base.quantity import Bounds
 from ...carriers.rows import Rows
 from ...carriers.sample import Sample
-from ...exceptions import ResamplingWarning, SmallSampleWarning, collect_warnings, warn
+from ...exceptions import ResamplingWarning, warn
 from ...indicators.definitions import Average, Indicator, Mean, read_indicators
 from ...indicators.lines import PovertyLine, take_column
 from ...inputs.messages import name_domains
@@ -263,25 +262,13 @@ class Direct(DesignBasedModel):
         return super()._rests_on_one_cluster() & is_ratio
 
     def _mse(self, rows: Rows) -> FloatArray:
-        return self._at_rows(rows, self._on_own_scale(self._domain_variance(rows)))
+        variance, statistic = self._domain_variance(rows), self._only[1]
+        if isinstance(statistic, Quantiles):
+            variance = statistic.own_variance(variance, self._degrees_of_freedom())
+        return self._at_rows(rows, variance)
 
-    def _on_own_scale(self, variance: FloatArray) -> FloatArray:
-        """A quantile's variance follows from the length of its 95% limits."""
-        statistic = self._only[1]
-        if not isinstance(statistic, Quantiles):
-            return variance
-        reach = special.stdtrit(self._degrees_of_freedom(), 0.975) * np.sqrt(variance)
-        lower, upper = statistic.limits(reach)
-        slope = (upper - lower) / np.where(reach > 0, statistic.span(reach), 1.0)
-        rough = statistic.runs_out(reach) | ((slope == 0) & (reach > 0))
-        if rough.any():
-            warn(
-                f"In {name_domains(self.domains_[rough])} the sample is too small for this "
-                "quantile, or has too many equal values. The limits stop at sampled values and are "
-                "too short; where they meet, the MSE is NaN. Use larger domains, or EBP.",
-                SmallSampleWarning,
-            )
-        return np.where((slope == 0) & (reach > 0), np.nan, slope**2 * variance)
+    def _variance_key(self) -> Hashable:
+        return self._only[1]
 
     def _require_domains(self, rows: Rows) -> None:
         if rows.frame is None or (self.kind == "ht" and self._is_additive()):
@@ -306,10 +293,8 @@ class Direct(DesignBasedModel):
     def _woodruff(self, rows: Rows, multiplier: Any) -> tuple[FloatArray, FloatArray]:
         statistic = self._only[1]
         assert isinstance(statistic, Quantiles)
-        with collect_warnings():  # they came with the MSE
-            variance = self._domain_variance(rows)
         multipliers = self._per_domain(rows, np.broadcast_to(multiplier, len(rows)), 0.0)
-        lower, upper = statistic.limits(multipliers * np.sqrt(variance))
+        lower, upper = statistic.limits(multipliers * np.sqrt(self._known_variance(rows)))
         return self._at_rows(rows, lower), self._at_rows(rows, upper)
 
     def __sklearn_tags__(self) -> Tags:

@@ -224,3 +224,14 @@ def test_what_cannot_be_estimated_is_refused(steps, message):
     survey, design = paired_survey()
     with pytest.raises(ValueError, match=message):
         make_pipeline(*steps).fit(survey[["x"]], survey["y"], survey["domain"], design=design)
+
+
+def test_a_domain_observed_whole_has_limits_of_no_width():
+    frame = pd.DataFrame({"d": ["a", "b"], "N": [2, 3]})
+    model = Direct(indicator=NAMED, threshold=2).fit(
+        None, [1, 3, 2, 4, 5], pd.Series(list("aabbb"), name="d")
+    )
+    with np.errstate(all="raise"):
+        table = estimate(model, frame)
+    assert (table["mse"] == 0).all()
+    assert_allclose(table[["lower", "upper"]], table[["estimate", "estimate"]])
