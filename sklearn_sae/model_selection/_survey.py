@@ -16,6 +16,7 @@ from ..carriers.sample import Sample
 from ..frames.frame import DomainFrame
 from ..inputs.tables import as_table, read_numbers
 from ..parallel import seed_sequence
+from ..sampling.base import Design
 from ._criterion import Criterion, HeldOut, Split
 from ._thinning import is_area_level
 from .splitter import WithinDomainKFold, content_order, deal, read_clusters
@@ -39,7 +40,9 @@ class Survey:
             is_named = isinstance(table, pd.DataFrame) and set(key) <= set(table.columns)
             frame = DomainFrame(table, key if is_named else None)
         self.frame = frame
-        self.clusters = read_clusters(sample.X, sample.design)
+        design = sample.design
+        together = design._kept_together() if isinstance(design, Design) else design
+        self.clusters = read_clusters(sample.X, together)
 
     @property
     def of_target(self) -> Sample:

@@ -189,3 +189,17 @@ def test_only_models_that_need_nothing_else_go_without_a_frame():
         estimate(EBLUP().fit(corn.X, corn.y))
     with pytest.raises(ValueError, match="no sizes"):
         estimate(Direct("ht").fit(corn.X, corn.y))
+
+
+@quiet
+def test_compare_keeps_together_the_clusters_that_replicates_show():
+    survey, design = paired_survey()
+    made = design.to_replicates("jkn").replicates
+    public = ReplicateDesign(weights=design.weights, replicates=made, method="jkn", scale=0.5)
+    frame = pd.DataFrame({"domain": list("abc"), "N": 1000})
+    X, y = survey[["domain"]], survey["y"]
+    tables = [
+        compare({"direct": Direct()}, X, y, frame, groups="domain", design=each, random_state=0)
+        for each in (design, public)
+    ]
+    pd.testing.assert_frame_equal(*tables)
