@@ -15,6 +15,7 @@ from .base import Adjustment, Predictor, Step, Transform
 from .carriers.estimates import Estimates
 from .carriers.reading import read_sample, refuse_wrapper
 from .carriers.sample import Sample
+from .checks.codes import findings_in_table
 from .checks.pipelines import warn_if_groups_clash
 from .inputs.encoding import Encoder, as_dense_table, commutes_with_means, transformers_ahead
 from .inputs.messages import listing
@@ -62,7 +63,9 @@ class _Stage(BaseEstimator):
         if isinstance(output, Estimates):
             refuse_wrapper(name, output)
         after = as_dense_table(output)
-        encoder = sample.encoder or Encoder((), column_names(before), before.shape[1])
+        encoder = sample.encoder or Encoder(
+            (), column_names(before), before.shape[1], codes_found=findings_in_table(before, sample)
+        )
         non_linear = encoder.non_linear
         if non_linear is None and not commutes_with_means(transformer, before, after, sample.codes):
             non_linear = name

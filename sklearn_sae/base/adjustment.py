@@ -10,6 +10,7 @@ from sklearn.utils import Tags
 from .._arrays import FloatArray
 from ..carriers.estimates import Estimates
 from ..carriers.sample import Sample
+from ..checks.transforms import warn_if_far_from_survey
 from ..exceptions import collect_warnings
 from .chain import run_chain
 from .descriptions import Replicate
@@ -93,7 +94,10 @@ class Adjustment(Predictor):
             raise ValueError(
                 f"N reached {name} but not the model. Pass a DomainFrame, or a column named N."
             )
-        return self._apply(X)
+        adjusted = self._apply(X)
+        if X.scale is not None and adjusted.scale is None:
+            warn_if_far_from_survey(adjusted, self._fitted_values)
+        return adjusted
 
     def _apply(self, estimates: Estimates) -> Estimates:
         return replace(self._adjust(estimates), steps=(*estimates.steps, self))

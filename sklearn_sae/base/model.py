@@ -1,5 +1,6 @@
 """The base of the models."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any, ClassVar, cast
 from uuid import uuid4
@@ -11,8 +12,13 @@ from .._arrays import BoolArray, FloatArray
 from ..carriers.estimates import Estimates
 from ..carriers.rows import Rows, own_rows, read_rows
 from ..carriers.sample import Sample
-from ..checks.extrapolation import warn_of_extrapolation
+from ..checks.categories import warn_of_numbers_as_categories
+from ..checks.codes import warn_of_codes_in_features
+from ..checks.labels import warn_of_changed_labels, warn_of_total_in_survey
 from ..checks.pipelines import warn_if_sizes_were_dropped, warn_if_untransformed
+from ..checks.sizes import warn_of_sizes
+from ..checks.survey_and_frame import warn_if_frame_differs
+from ..checks.transforms import warn_if_far_from_survey
 from ..exceptions import LabelWarning, collect_warnings, warn
 from .capabilities import AddsFeatures, analytic_error_of, offered
 from .predictor import Predictor
@@ -102,6 +108,13 @@ class Model(Quantity, Predictor):
         self._fit_id = uuid4().int
         return replace(sample, table=None)
 
+    def _question_survey(self, sample: Sample) -> None:
+        if self._reads_features:
+            warn_of_codes_in_features(sample)
+            warn_of_numbers_as_categories(sample)
+        if not self._unit_level:
+            warn_of_total_in_survey(sample)
+
     def _passed_on(self) -> Sample:
         sample = super()._passed_on()
         sample = sample.on_scale(None) if self._leaves_scale else sample
@@ -129,11 +142,17 @@ class Model(Quantity, Predictor):
         return rows
 
     def _transform(self, X: Any, groups: Any, N: Any) -> Estimates:
-        estimates = self._estimate(self._rows(X, groups, N))
+        rows, sample = self._rows(X, groups, N), self._sample
+        warn_of_changed_labels(sample, rows)
+        warn_of_sizes(sample, rows)
+        with nullcontext() if rows.census is None else rows.census.taking_notes():
+            estimates = self._estimate(rows)
         if self._reads_features:
-            warn_of_extrapolation(self._sample, estimates.rows)
-            warn_if_untransformed(self._sample, estimates.rows)
-            warn_if_sizes_were_dropped(self._sample, estimates.rows)
+            warn_if_frame_differs(sample, rows)
+            warn_if_untransformed(sample, rows)
+            warn_if_sizes_were_dropped(sample, rows)
+        if self._leaves_scale:
+            warn_if_far_from_survey(estimates, self._fitted_values)
         return estimates
 
     def _estimate(self, rows: Rows, with_spread: bool = False) -> Estimates:

@@ -12,6 +12,7 @@ from sklearn.utils import Tags, TransformerTags
 from .._stored import Stored
 from ..carriers.reading import read_sample, with_features
 from ..carriers.sample import Sample
+from ..checks.codes import warn_of_codes_in_arguments
 from ..checks.pipelines import warn_if_groups_clash
 from ..exceptions import ChangedParameterWarning, warn
 from ..inputs.messages import listing
@@ -144,6 +145,12 @@ class Step(Stored, BaseEstimator):
             return with_features(sample)
         return sample
 
+    def _question_survey(self, sample: Sample) -> None:
+        """Warn of doubts about an accepted sample. Unlike ``_fit``, it runs in no replicate."""
+
+    def _question_fit(self) -> None:
+        """The same, once ``_fit`` has run."""
+
     def _passed_on(self) -> Sample:
         """The sample for the next step. The copy keeps a later refit of this step out of it."""
         return replace(self._sample, steps=(*self._sample.steps, copy.copy(self)))
@@ -159,9 +166,12 @@ class Step(Stored, BaseEstimator):
         fitted._is_refit = False
         if is_routing():
             sample = self._follow_requests(sample, X, groups)
+        warn_of_codes_in_arguments(sample)
         fitted._sample = fitted._accept(sample)
+        fitted._question_survey(fitted._sample)
         fitted._describe_inputs(sample)
         fitted._fit(fitted._sample)
+        fitted._question_fit()
         fitted._record_params()
         self.__dict__ = fitted.__dict__
         return self

@@ -8,6 +8,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from ..carriers.sample import Sample
+from ..checks.transforms import warn_if_shift_distorts
 from ..inputs.tables import as_table
 from ..scales import BoxCox
 from .step import Step
@@ -50,6 +51,9 @@ class Transform(Step):
                 f"{type(self).__name__} must come before the model, as the only transform of y."
             )
         return super()._accept(sample)
+
+    def _question_fit(self) -> None:
+        warn_if_shift_distorts(self._sample, self._scale, type(self).__name__)
 
     def _passed_on(self) -> Sample:
         return super()._passed_on().on_scale(self._scale)

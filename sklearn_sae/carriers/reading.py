@@ -22,6 +22,7 @@ from ..inputs.tables import (
     read_numbers,
     require_aligned,
     require_same_order,
+    with_incomplete_columns,
 )
 from .estimates import Estimates
 from .sample import Sample
@@ -57,7 +58,12 @@ def _start(X: Any, y: Any, owner: str) -> Sample:
         raise ValueError("X has 0 samples, and at least one is needed.")
     if isinstance(table, pd.DataFrame) and table.shape[1]:
         _refuse_blank_rows(table, y)
-    values = read_numbers(y, table, "y")
+    try:
+        values = read_numbers(y, table, "y")
+    except ValueError as error:
+        raise with_incomplete_columns(
+            error, _without(table, [y] if isinstance(y, str) else [])
+        ) from None
     return Sample(
         X=np.empty((len(table), 0)),
         features=None,

@@ -10,11 +10,12 @@ import pandas as pd
 
 from .._arrays import BoolArray, FloatArray, IntArray
 from ..exceptions import LabelWarning, warn
-from ..frames.census import Census
 from ..frames.frame import DomainFrame
+from ..frames.watched import WatchedCensus
 from ..inputs.features import Features
 from ..inputs.labels import Labels, factorize, match, read_labels
 from ..inputs.messages import first_few, listing, plural, show
+from ..inputs.spelling import warn_of_alike_regions
 from ..inputs.tables import Table, as_table, get_column, has_column
 from .sample import Sample
 
@@ -89,12 +90,12 @@ class Rows:
         return self.size if population is None else population.mass
 
     @property
-    def census(self) -> Census | None:
+    def census(self) -> WatchedCensus | None:
         """The population's units, where the frame has them."""
         population = None if self.frame is None else self.frame._population
         if population is None or self.features is None:
             return None
-        return self.memo("census", partial(Census, population, self.features, self.owner))
+        return self.memo("census", partial(WatchedCensus, population, self.features, self.owner))
 
     @property
     def X(self) -> FloatArray:
@@ -147,9 +148,11 @@ class Rows:
         names = by if isinstance(by, list) else [by]
 
         def read() -> Labels:
-            return factorize(
-                pd.concat([frame.column(name).rename(name) for name in names], axis=1), "by"
-            )
+            columns = [frame.column(name).rename(name) for name in names]
+            regions = factorize(pd.concat(columns, axis=1), "by")
+            if len(regions.values) < len(self):
+                warn_of_alike_regions(regions, by)
+            return regions
 
         return self.memo(("by", *names), read)
 
@@ -196,9 +199,11 @@ def _require_room(rows: Rows) -> None:
     short = np.flatnonzero(rows.unobserved < 0)
     if len(short):
         cases = (f"{show(rows.labels[i])} (N={rows.size[i]:g}, n={rows.n[i]:g})" for i in short)
+        is_fraction = (rows.size[short] != np.round(rows.size[short])).any()
+        hint = " A thousands separator may have been read as a decimal point." * bool(is_fraction)
         raise ValueError(
             f"The size is below the sample size in {plural(len(short), 'domain')}: "
-            f"{first_few(cases, len(short))}. The frame must include the sampled units."
+            f"{first_few(cases, len(short))}. The frame must include the sampled units.{hint}"
         )
 
 

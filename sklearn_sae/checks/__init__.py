@@ -1,1 +1,1 @@
-"""Warnings about input that is well formed but probably wrong."""
+"""Warnings about inputs that are well formed, but contradict each other. ``base`` calls them."""

@@ -25,14 +25,19 @@ class SurveyFigure(NamedTuple):
     estimate: FloatArray
 
 
-def survey_figure(estimates: Estimates, sample: Sample, regions: Regions) -> SurveyFigure:
-    """For estimates of one additive quantity, and a sample whose y is on their scale."""
+def survey_figure(
+    estimates: Estimates, sample: Sample, regions: Regions, of_y: bool = False
+) -> SurveyFigure:
+    """For estimates of one additive quantity, and a sample whose y is on their scale.
+
+    The quantity is the model's, such as being poor, unless ``of_y`` says that it is y itself.
+    """
     model, rows = estimates.model, estimates.rows
-    with collect_warnings():
-        means, weights = map(rows.take, model._survey_means(sample, rows))
     if model._unit_level:
-        values = model._survey_values(sample)
+        values = sample.y if of_y else model._survey_values(sample)
         w = np.ones(len(sample)) if sample.weights is None else sample.weights
+        weights = sample.sums(w)
+        means, weights = rows.take(sample.sums(w * values) / weights), rows.take(weights)
         squares = w**2 * (values - values @ w / w.sum()) ** 2
         # A region's few units may vary little by chance, so the whole survey's variance is a floor.
         own, floor = (
@@ -41,6 +46,8 @@ def survey_figure(estimates: Estimates, sample: Sample, regions: Regions) -> Sur
         )
         variance = _DESIGN_EFFECT * np.maximum(own, floor)
     else:
+        with collect_warnings():
+            means, weights = map(rows.take, model._survey_means(sample, rows))
         slope = 1.0 if estimates.slope is None else estimates.slope
         variance = regions.sum(np.nan_to_num(model._direct_variance(rows)) * (weights * slope) ** 2)
     total = regions.sum(weights)

@@ -1,6 +1,7 @@
 """Check a fitted model and its estimates."""
 
 from .against_direct import bias_regression, goodness_of_fit, interval_overlap
+from .against_frame import survey_versus_frame
 from .assumptions import normality, residuals, shrinkage
 from .deletion import influence
 from .publication import publishable
@@ -14,4 +15,5 @@ __all__ = [
     "publishable",
     "residuals",
     "shrinkage",
+    "survey_versus_frame",
 ]

@@ -6,10 +6,12 @@ import numpy as np
 
 from .._arrays import FloatArray
 from .._kernels.linalg import cholesky
-from .messages import listing
+from .messages import all_of, listing
 
 # A feature is collinear if the others explain all but this share of its variance.
 _COLLINEAR = 1e-11
+# How many collinear features have their partners named.
+_EXPLAINED = 3
 
 
 def whitening(
@@ -20,29 +22,50 @@ def whitening(
     ``products`` is X'X, about the means if ``centred``; ``noise`` is the size of each diagonal
     entry's rounding error.
     """
+    scales = np.sqrt(np.diag(products))
+    if (np.diag(products) > noise).all():
+        factor = products / np.outer(scales, scales)
+        cholesky(factor)
+        # A failed factorisation leaves later pivots as they were, so the failure is looked for.
+        pivots = 1 - np.sum(np.tril(factor, -1) ** 2, axis=1)
+        weak = ~(pivots > np.maximum(_COLLINEAR, noise / scales**2))
+        if not weak.any():
+            return np.linalg.inv(np.tril(factor)).T / scales[:, None]
+        raise ValueError(_all_redundant(products, noise, names, centred, int(np.argmax(weak))))
+    raise ValueError(_all_redundant(products, noise, names, centred, None))
+
+
+def _all_redundant(
+    products: FloatArray, noise: FloatArray, names: Sequence[str], centred: bool, first: int | None
+) -> str:
+    """Name every feature that adds nothing to those before it. ``first`` is known to be one."""
+    labels, noise = np.array(names, dtype=object), np.broadcast_to(noise, len(products))
     flat = np.diag(products) <= noise
+    scales = np.sqrt(np.where(flat, 1.0, np.diag(products)))
+    correlation = products / np.outer(scales, scales)
+    left, kept, redundant = correlation.copy(), [], []
+    for j in np.flatnonzero(~flat).tolist():
+        if j != first and left[j, j] > max(_COLLINEAR, noise[j] / scales[j] ** 2):
+            left -= np.outer(left[j], left[j]) / left[j, j]
+            kept.append(j)
+        else:
+            redundant.append(j)
+    sentences = []
     if flat.any():
         how = "constant, so collinear with the intercept" if centred else "all zero, so collinear"
-        raise ValueError(
-            f"These features are {how}: {listing(np.array(names)[flat])}. Drop them from X."
-        )
-    scales = np.sqrt(np.diag(products))
-    correlation = products / np.outer(scales, scales)
-    factor = correlation.copy()
-    cholesky(factor)
-    # A failed factorisation leaves later pivots as they were, so the failure is looked for.
-    pivots = 1 - np.sum(np.tril(factor, -1) ** 2, axis=1)
-    weak = np.flatnonzero(~(pivots > np.maximum(_COLLINEAR, noise / scales**2)))
-    if len(weak):
-        j = int(weak[0])
-        loadings = np.linalg.solve(correlation[:j, :j], correlation[:j, j])
-        partners = [names[int(i)] for i in np.flatnonzero(np.abs(loadings) > 1e-4)]
-        raise ValueError(
-            f"Feature {names[j]!r} is collinear with {listing(partners)}"
-            f"{' (and the intercept)' if centred else ''}. Drop one of them; with one-hot "
-            "columns, use drop='first'."
-        )
-    return np.linalg.inv(np.tril(factor)).T / scales[:, None]
+        sentences.append(f"These features are {how}: {all_of(labels[flat])}.")
+    for j in redundant[:_EXPLAINED]:
+        before = [i for i in kept if i < j]
+        loadings = np.linalg.solve(correlation[np.ix_(before, before)], correlation[before, j])
+        partners = listing(labels[before][np.abs(loadings) > 1e-4])
+        intercept = " (and the intercept)" if centred else ""
+        sentences.append(f"Feature {names[j]!r} is collinear with {partners}{intercept}.")
+    dropped = labels[sorted([*np.flatnonzero(flat), *redundant])]
+    hint = " With one-hot columns, use drop='first'." if redundant else ""
+    return (
+        f"Drop [{all_of(dropped)}] from X, since they add nothing to the other features. "
+        f"{' '.join(sentences)}{hint}"
+    )
 
 
 def rounding_noise(magnitudes: FloatArray, count: float) -> FloatArray:

@@ -54,6 +54,7 @@ class Encoder:
     names: tuple[str, ...] | None
     count: int
     non_linear: str | None = None
+    codes_found: tuple[str, ...] = ()  # what looked like missing-value codes in those columns
 
     def transform(self, table: Table, owner: str) -> Table:
         """Run a table through the transformers."""

@@ -1,7 +1,7 @@
 """The features learnt at fit, and how to read them from any later table."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ from .._arrays import FloatArray, IntArray
 from .encoding import Encoder, count_ahead
 from .labels import factorize, match
 from .limits import require_memory
-from .messages import listing, name_rows
+from .messages import listing, name_rows, plural
 from .tables import (
     Table,
     column_names,
@@ -20,6 +20,7 @@ from .tables import (
     require_finite,
     select_columns,
     to_floats,
+    with_incomplete_columns,
 )
 
 _SHARE_ROUNDING = 1e-2
@@ -50,9 +51,11 @@ class Features:
         if isinstance(table, np.ndarray):
             return features, features._coded(table)
         columns = [column for _, column in table.items()]
-        coded = {
-            j: factorize(column, "X") for j, column in enumerate(columns) if is_categorical(column)
-        }
+        categorical = [j for j, column in enumerate(columns) if is_categorical(column)]
+        try:
+            coded = {j: factorize(columns[j], "X") for j in categorical}
+        except ValueError as error:
+            raise with_incomplete_columns(error, table) from None
         varying = set()
         for j, labels in coded.items():
             last_seen = np.empty(domain_codes.max() + 1, dtype=np.int64)
@@ -183,19 +186,38 @@ class Features:
         return shares
 
     def _coded(self, table: Table, codes: dict[int, IntArray] | None = None) -> FloatArray:
+        faults: dict[int, ValueError] = {}
         if isinstance(table, np.ndarray) and not self.levels:
             matrix = np.array(table, dtype=np.float64, order="C")
         else:
             matrix = np.empty(table.shape)
             for j, (_, column) in enumerate(pd.DataFrame(table).items()):
-                if j in self.levels:
-                    matrix[:, j] = self._level_codes(column, j) if codes is None else codes[j]
-                else:
-                    matrix[:, j] = to_floats(column, f"Column {self.name(j)!r}")
-        if not np.isfinite(matrix).all():
-            for j in range(self.count):
-                require_finite(matrix[:, j], f"Column {self.name(j)!r}", index_of(table))
+                try:
+                    if j in self.levels:
+                        matrix[:, j] = self._level_codes(column, j) if codes is None else codes[j]
+                    else:
+                        matrix[:, j] = to_floats(column, f"Column {self.name(j)!r}")
+                except ValueError as error:
+                    matrix[:, j], faults[j] = 0.0, error
+        if faults or not np.isfinite(matrix).all():
+            self._refuse(matrix, faults, index_of(table))
         return matrix
+
+    def _refuse(
+        self, matrix: FloatArray, faults: dict[int, ValueError], index: pd.Index | None
+    ) -> NoReturn:
+        """Explain the first faulty column, and name all the others, so that one try shows all."""
+        counts = np.count_nonzero(~np.isfinite(matrix), axis=0)
+        first, *others = sorted({*faults, *np.flatnonzero(counts).tolist()})
+        try:
+            require_finite(matrix[:, first], f"Column {self.name(first)!r}", index)
+        except ValueError as error:
+            faults[first] = error
+        texts = [str(faults[j]) for j in (first, *others) if j in faults]
+        if incomplete := [j for j in others if j not in faults]:
+            named = ", ".join(f"{self.name(j)!r} ({plural(counts[j], 'row')})" for j in incomplete)
+            texts.append(f"Values are missing or infinite in these columns too: {named}.")
+        raise ValueError(" ".join(dict.fromkeys(texts)))
 
     def _level_codes(self, column: Any, j: int) -> IntArray:
         labels = factorize(column, "X")

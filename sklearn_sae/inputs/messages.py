@@ -30,6 +30,11 @@ def listing(values: Any) -> str:
     return first_few(map(show, values), len(values))
 
 
+def all_of(values: Any) -> str:
+    """Every name of a collection, for a message from which the user must mend them all."""
+    return ", ".join(map(show, values))
+
+
 def plural(count: int, noun: str) -> str:
     """A count with its noun: '1 domain', '3 domains'."""
     return f"{count} {noun}{'' if count == 1 else 's'}"

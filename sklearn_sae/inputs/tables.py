@@ -12,7 +12,7 @@ from sklearn.utils import check_array, column_or_1d
 from .._arrays import FloatArray
 from ..exceptions import RowOrderWarning, warn
 from .column_types import without_arrow_types
-from .messages import listing, name_rows
+from .messages import all_of, listing, name_rows, plural
 
 Table: TypeAlias = pd.DataFrame | np.ndarray
 
@@ -170,6 +170,17 @@ def require_finite(values: FloatArray, what: str, index: pd.Index | None = None)
     raise ValueError(f"{what} is infinite (inf) in {name_rows(np.isinf(values), index)}.")
 
 
+def with_incomplete_columns(error: ValueError, table: Table) -> ValueError:
+    """An error about missing values, with every column of X that has some added to it."""
+    found = []
+    for name, column in pd.DataFrame(table).items() if "missing" in str(error) else ():
+        if count := int(column.isna().sum()):
+            found.append(
+                f"{name if isinstance(name, str) else f'x{name}'!r} ({plural(count, 'row')})"
+            )
+    return ValueError(f"{error} X has missing values in {', '.join(found)}.") if found else error
+
+
 def require_positive(values: FloatArray, what: str, index: pd.Index | None = None) -> None:
     """Refuse zero and negative values, naming the rows."""
     wrong = values <= 0
@@ -243,7 +254,7 @@ def select_columns(table: Table, names: tuple[str, ...] | None, count: int, owne
             return pd.DataFrame(columns, index=table.index, copy=False)
         if any(isinstance(name, str) for name in table.columns):
             raise ValueError(
-                f"The table lacks {listing(missing)}, which {owner} was fitted on. Features match "
+                f"The table lacks {all_of(missing)}, which {owner} was fitted on. Features match "
                 f"by name, and it has {listing(table.columns)}."
             )
     if table.shape[1] != count:

@@ -1,0 +1,113 @@
+"""Summaries of each column that the checks on input need, each in one pass."""
+
+import numpy as np
+
+from .._arrays import BoolArray, FloatArray, IntArray
+from .jit import kernel
+
+DEPTH = 5
+
+
+@kernel
+def _tally(values: FloatArray, counts: FloatArray, value: float) -> None:
+    """Count a value among the largest distinct ones, which are in falling order."""
+    k = 0
+    while values[k] > value:
+        k += 1
+    if values[k] < value:
+        for later in range(DEPTH - 1, k, -1):
+            values[later], counts[later] = values[later - 1], counts[later - 1]
+        values[k], counts[k] = value, 0.0
+    counts[k] += 1.0
+
+
+@kernel
+def extremes(X: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """The most extreme distinct values of each column and their counts, of shape (p, 2, DEPTH).
+
+    End 0 holds the lowest values *negated*, end 1 the highest, so both fall from the outside in.
+    NaN is skipped, and places left over hold -inf.
+    """
+    n, p = X.shape
+    values, counts = np.full((p, 2, DEPTH), -np.inf), np.zeros((p, 2, DEPTH))
+    for i in range(n):
+        for j in range(p):
+            x = X[i, j]
+            at_low, at_high = -x == values[j, 0, 0], x == values[j, 1, 0]
+            counts[j, 0, 0] += at_low
+            counts[j, 1, 0] += at_high
+            if (-x >= values[j, 0, DEPTH - 1]) & (not at_low):
+                _tally(values[j, 0], counts[j, 0], -x)
+            if (x >= values[j, 1, DEPTH - 1]) & (not at_high):
+                _tally(values[j, 1], counts[j, 1], x)
+    return values, counts
+
+
+@kernel
+def has_outlying_end(values: FloatArray, counts: FloatArray) -> BoolArray:
+    """For ``extremes``: the columns that are worth a closer look for codes."""
+    found = np.zeros(len(values), dtype=np.bool_)
+    for j in range(len(values)):
+        for end in range(2):
+            own, other = values[j, end], values[j, 1 - end]
+            repeats = counts[j, end, 0] > 1 and own[0] == np.floor(own[0])
+            found[j] |= repeats and own[0] >= (1 if end == 0 else 99)
+            for k in range(1, DEPTH - 1):
+                width = own[k] + other[0]
+                is_far = own[k - 1] - own[k] > width and (width > 0 or abs(own[0]) > 1)
+                found[j] |= is_far and counts[j, end, k] > 0
+    return found
+
+
+@kernel
+def add_moments(
+    X: FloatArray,
+    codes: IntArray,
+    weights: FloatArray,
+    origin: FloatArray,
+    totals: FloatArray,
+    sums: FloatArray,
+    squares: FloatArray,
+) -> None:
+    """Add rows to each group's total weight and sum of ``x - origin``, and to the sum of squares.
+
+    Empty ``weights`` stand for ones.
+    """
+    for i in range(len(X)):
+        group, weight = codes[i], weights[i] if len(weights) else 1.0
+        totals[group] += weight
+        for j in range(X.shape[1]):
+            deviation = X[i, j] - origin[j]
+            sums[group, j] += weight * deviation
+            squares[j] += weight * deviation * deviation
+
+
+@kernel
+def contrast(
+    survey: FloatArray, totals: FloatArray, frame: FloatArray, codes: IntArray
+) -> FloatArray:
+    """Compare two tables of domain means over the domains in both, weighted by ``totals``.
+
+    Row i of ``frame`` is row ``codes[i]`` of ``survey``, or none if that is negative. The result
+    has a column per feature, and these rows: the survey's mean, the frame's, the standard error of
+    their difference with domains as clusters, each side's mean absolute deviation, and the
+    correlation.
+    """
+    both = np.flatnonzero(codes >= 0)
+    shares = totals[codes[both]]
+    shares /= shares.sum()
+    out = np.zeros((6, survey.shape[1]))
+    for j in range(survey.shape[1]):
+        for k, i in enumerate(both):
+            out[0, j] += shares[k] * survey[codes[i], j]
+            out[1, j] += shares[k] * frame[i, j]
+        aa = bb = ab = 0.0
+        for k, i in enumerate(both):
+            a, b, share = survey[codes[i], j] - out[0, j], frame[i, j] - out[1, j], shares[k]
+            out[2, j] += (share * (a - b)) ** 2
+            out[3, j] += share * abs(a)
+            out[4, j] += share * abs(b)
+            aa, bb, ab = aa + share * a * a, bb + share * b * b, ab + share * a * b
+        out[2, j] = np.sqrt(out[2, j] * len(both) / max(len(both) - 1, 1))
+        out[5, j] = ab / np.sqrt(aa * bb) if aa * bb > 0 else 0.0
+    return out

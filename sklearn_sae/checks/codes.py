@@ -1,0 +1,188 @@
+"""Notice codes for missing values, such as -999, that were taken for numbers.
+
+A code stands far from the other values, and it repeats or has telltale digits. A long tail has
+far values too, but they are all different and seldom leave a gap wider than the rest.
+"""
+
+import re
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._arrays import FloatArray
+from .._kernels.profile import DEPTH, extremes, has_outlying_end
+from ..carriers.sample import Sample
+from ..exceptions import MissingCodeWarning, warn
+from ..inputs.messages import name_rows
+from ..inputs.tables import Table
+from .frame_features import survey_extremes
+
+# One digit repeated, or nines with another last digit or zeros after them: 888, 9998, 99.9, 99900.
+_TELLTALE = re.compile(r"([1-9])\1{2,}|9{2,}[0-8]|9{3,}0+|9[7-9]|88|77")
+_NEGATIVE_CODES = (-7.0, -8.0, -9.0)
+
+
+class Reach(NamedTuple):
+    """How far out a value must be to count as a code, in widths of the other values' range."""
+
+    if_telltale: float = 2.0
+    if_repeated: float = 3.0
+    if_alone: float = 1e3
+
+
+VALUES = Reach()
+# Whole strata share a weight, and variances and sizes differ by orders of magnitude.
+WEIGHTS = Reach(if_repeated=50.0)
+AMOUNTS = Reach(if_repeated=100.0, if_alone=1e4)
+
+
+class Codes(NamedTuple):
+    """The likely codes of one column, and the range of its other values."""
+
+    column: int
+    values: list[float]
+    rest: tuple[float, float]
+
+
+def _is_telltale(value: float) -> bool:
+    digits = f"{abs(value):.15g}".replace(".", "")
+    if abs(value) < 77 or (value != round(value) and not digits.startswith("999")):
+        return value in _NEGATIVE_CODES
+    return bool(_TELLTALE.fullmatch(digits))
+
+
+def _is_code(
+    value: float, count: float, gap: float, rest: tuple[float, float], depth: int, reach: Reach
+) -> bool:
+    """For a value that is ``gap`` beyond the ``rest``, which has at least ``depth`` values."""
+    width = rest[1] - rest[0]
+    if _is_telltale(value):
+        if count > 1 and (value < 0 <= rest[0] or (abs(value) >= 999 and gap > width / 4)):
+            return True
+        return gap > reach.if_telltale * (width or abs(rest[0])) and (depth > 1 or abs(value) > 99)
+    if count > 1 and value == round(value) and value < 0 <= rest[0] and depth > DEPTH:
+        return count > 2 and gap > 2 and (value <= -7 or value == -1)
+    if depth < 3:  # so few other values say little about what is far
+        return depth > 1 and count > 1 and value != 0 and gap > reach.if_alone * width
+    if count > 1 and value != 0:
+        return gap > reach.if_repeated * width
+    return depth > DEPTH and gap > reach.if_alone * width
+
+
+def _codes_of(ends: list[list[tuple[float, float]]], reach: Reach, n_rows: float) -> list[int]:
+    """How many of the lowest and of the highest values are codes. Each is (value, count)."""
+    cut = [0, 0]
+    distinct = {value for end in ends for value, _ in end}
+    # The high end twice, since a huge negative code hides how far out it is.
+    for end in (1, 0, 1):
+        for k in range(min(DEPTH - 2, len(ends[end]) - 1), cut[end], -1):
+            group, inner, other = ends[end][:k], ends[end][k][0], ends[1 - end][cut[1 - end]][0]
+            if (inner - other) * (2 * end - 1) < 0:
+                continue
+            rest, gap = (min(inner, other), max(inner, other)), abs(group[-1][0] - inner)
+            depth = len(distinct) - k - cut[1 - end]
+            if all(
+                _is_code(value, count, gap, rest, depth, reach)
+                and (count < n_rows / 3 or _is_telltale(value))
+                for value, count in group
+            ):
+                cut[end] = k
+                break
+    return cut
+
+
+def find_codes(
+    X: FloatArray,
+    reach: Reach = VALUES,
+    n_rows: float | None = None,
+    ends_of_X: tuple[FloatArray, FloatArray] | None = None,
+) -> list[Codes]:
+    """The likely codes in each column of a matrix, whose ``extremes`` may be known already."""
+    values, counts = ends_of_X or extremes(X)
+    found = []
+    for j in np.flatnonzero(has_outlying_end(values, counts)).tolist():
+        ends = [
+            [(sign * v, c) for v, c in zip(own, tally, strict=True) if c and abs(v) < np.inf]
+            for sign, own, tally in zip(
+                (-1, 1), values[j].tolist(), counts[j].tolist(), strict=True
+            )
+        ]
+        low, high = _codes_of(ends, reach, n_rows or len(X)) if all(ends) else (0, 0)
+        if low or high:
+            codes = [value for value, _ in (*ends[0][:low], *ends[1][:high])]
+            found.append(Codes(j, codes, (ends[0][low][0], ends[1][high][0])))
+    return found
+
+
+def describe(codes: Codes, what: str, where: str) -> str:
+    """One column's finding, as a sentence."""
+    values = " or ".join(f"{value:.12g}" for value in codes.values)
+    return (
+        f"{what} is {values} in {where}, and otherwise from {codes.rest[0]:.4g} to "
+        f"{codes.rest[1]:.4g}."
+    )
+
+
+def findings(
+    X: FloatArray, names: Sequence[str], sample: Sample, reach: Reach = VALUES
+) -> Iterator[str]:
+    """A sentence for each column of the survey that seems to hold a code."""
+    for codes in find_codes(X, reach, ends_of_X=survey_extremes(sample) if X is sample.X else None):
+        labels = sample.domains.take(sample.codes) if sample.labelled else None
+        rows = name_rows(np.isin(X[:, codes.column], codes.values), labels)
+        yield describe(codes, names[codes.column], rows)
+
+
+def warn_of_codes(sentences: Sequence[str]) -> None:
+    """One warning for all the columns."""
+    if sentences:
+        advice = "fill in those values or drop their rows"
+        if any(text.startswith("sampling_variance") for text in sentences):
+            advice += (
+                ". A variance may come from a code in the margin of error. Set it to NaN if it is "
+                "unknown, or to 0 if the estimate has no error, and choose zero_variance="
+            )
+        warn(
+            f"{' '.join(sentences)} That looks like a code for a missing or suppressed value, but "
+            f"it is used as a number. Look the code up, and {advice}.",
+            MissingCodeWarning,
+        )
+
+
+def warn_of_codes_in_arguments(sample: Sample) -> None:
+    """Check y, the weights and the other numbers per row, unless an earlier step has seen them."""
+    before = sample.steps[-1]._sample if sample.steps else None
+    columns = {} if before else {"y": (sample.original_y, VALUES)}
+    if sample.weights is not None and (before is None or before.weights is None):
+        columns["The weight"] = sample.weights, WEIGHTS
+    for role, values in sample.extras.items():
+        if (before and role in before.extras) or np.asarray(values).dtype.kind not in "iuf":
+            continue
+        if role.startswith("y:"):
+            columns[role] = values, VALUES
+        elif any(word in role for word in ("variance", "size", "exposure")):
+            columns[role] = values, AMOUNTS
+    found: list[str] = []
+    for name, (values, reach) in columns.items():
+        column = np.array(values, dtype=np.float64).reshape(len(sample), -1)
+        found += findings(column, [name] * column.shape[1], sample, reach)
+    warn_of_codes(found)
+
+
+def findings_in_table(table: Table, sample: Sample) -> tuple[str, ...]:
+    """For the user's own columns, before a feature transformer changes their names and values."""
+    numbers = pd.DataFrame(table).select_dtypes("number")
+    matrix = np.array(numbers.to_numpy(dtype=np.float64, na_value=np.nan), order="C")
+    return tuple(findings(matrix, [f"Column {name!r}" for name in numbers], sample))
+
+
+def warn_of_codes_in_features(sample: Sample) -> None:
+    """Check the features that a model reads."""
+    if sample.features is None or not sample.X.shape[1]:
+        return
+    found = list(findings(sample.X, [f"Column {name!r}" for name in sample.feature_names], sample))
+    # A transformer may have dropped or mended a column, so its input counts only if it shows here.
+    original = () if sample.encoder is None else sample.encoder.codes_found
+    warn_of_codes(found and (original or found))

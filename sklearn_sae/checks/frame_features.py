@@ -1,0 +1,100 @@
+"""The summaries of the features, in the survey and in the frame, that the checks compare."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+
+from .._arrays import FloatArray
+from .._kernels.profile import extremes
+from ..carriers.rows import Rows
+from ..carriers.sample import Sample
+from ..frames.block import Block
+from ..frames.partitions import MemoryPartitions
+from ..frames.watched import Moments, MomentSums
+from ..inputs.features import Features
+from ..inputs.tables import Table, get_column, has_column, to_floats
+
+T = TypeVar("T")
+
+
+def _once(sample: Sample, name: str, compute: Callable[[], T]) -> T:
+    """Kept as ``cached_property`` would, so that predicting again costs no pass over the survey."""
+    if name not in vars(sample):
+        vars(sample)[name] = compute()
+    return vars(sample)[name]
+
+
+def survey_extremes(sample: Sample) -> tuple[FloatArray, FloatArray]:
+    """The ``extremes`` of the survey's features."""
+    return _once(sample, "_extremes", lambda: extremes(sample.X))
+
+
+def survey_range(sample: Sample) -> tuple[FloatArray, FloatArray]:
+    """The lowest and the highest value of each feature."""
+    values = survey_extremes(sample)[0]
+    return -values[:, 0, 0], values[:, 1, 0]
+
+
+def survey_moments(sample: Sample, weighted: bool) -> Moments:
+    """The survey's moments, with its weights or without."""
+    weights = sample.weights if weighted else None
+
+    def compute() -> tuple[FloatArray, ...]:
+        sums = MomentSums(len(sample.domains), sample.X[0])
+        return tuple(sums.add(Block(sample.codes, weights, sample.X)).moments())
+
+    return Moments(*_once(sample, f"_moments_{weights is not None}", compute))
+
+
+def frame_means(sample: Sample, rows: Rows) -> FloatArray | None:
+    """Each row's means of the features, from what the model has read; NaN for a category's codes.
+
+    A census on disk is never read through for this. If the model's own pass did not give the
+    means, there is a single row, from the first block.
+    """
+    features, census = rows.features, rows.census
+    if (rows.frame is None and rows.unit_level) or features is None or not sample.X.size:
+        return None
+    if len(features.levels) == features.count and features.has_codes:
+        return None
+    if "X" in rows._memo:
+        return _without_codes(rows.X, features)
+    if census is None:
+        return _named_numbers(rows.table, features) if features.has_codes else None
+    if census.notes.moments is not None:
+        return _without_codes(census.notes.moments.means, features)
+    if not features.has_codes:
+        return None
+    if isinstance(census.population.units, MemoryPartitions):
+        return census_moments(rows).means
+    first = next(census.population.blocks(census.columns))
+    return _named_numbers(first.values, features).mean(axis=0, keepdims=True)
+
+
+def census_moments(rows: Rows) -> Moments:
+    """The moments of the frame's units, by a pass of their own."""
+    census, sums = rows.census, None
+    assert census is not None
+    features = census.features
+    if features.has_codes:  # the frame may have levels that the survey lacks
+        tables = census.population.blocks(census.columns)
+        blocks = (b._replace(values=_named_numbers(b.values, features)) for b in tables)
+    for block in blocks if features.has_codes else census.blocks():
+        sums = (sums or MomentSums(len(rows), block.values[0])).add(block)
+    assert sums is not None
+    return sums.moments()
+
+
+def _without_codes(means: FloatArray, features: Features) -> FloatArray:
+    if not features.has_codes:
+        return means
+    return np.where([j in features.levels for j in range(features.count)], np.nan, means)
+
+
+def _named_numbers(table: Table, features: Features) -> FloatArray:
+    values = np.full((len(table), features.count), np.nan)
+    for j, name in enumerate(features.names or ()):
+        if j not in features.levels and features.encoder is None and has_column(table, name):
+            values[:, j] = to_floats(get_column(table, name, "feature"), f"Column {name!r}")
+    return values
