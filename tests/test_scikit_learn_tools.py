@@ -158,7 +158,6 @@ def test_multiprocessing_backend_gives_the_same_table(data):
     [
         ([sae.EBP("head_count", 9)], {"ebp__threshold": 11}),
         ([sae.Direct()], {"direct__kind": "ht"}),
-        ([EBLUP(), RatioBenchmark()], {"ratiobenchmark__target": 1e5}),
         ([sae.LogTransform(50), EBLUP(), sae.BackTransform()], {"logtransform__shift": 9}),
         ([sae.MixedEffectsRegressor(Ridge())], {"mixedeffectsregressor__estimator__alpha": 1e3}),
     ],

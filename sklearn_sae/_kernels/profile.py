@@ -9,19 +9,6 @@ DEPTH = 5
 
 
 @kernel
-def _tally(values: FloatArray, counts: FloatArray, value: float) -> None:
-    """Count a value among the largest distinct ones, which are in falling order."""
-    k = 0
-    while values[k] > value:
-        k += 1
-    if values[k] < value:
-        for later in range(DEPTH - 1, k, -1):
-            values[later], counts[later] = values[later - 1], counts[later - 1]
-        values[k], counts[k] = value, 0.0
-    counts[k] += 1.0
-
-
-@kernel
 def extremes(X: FloatArray) -> tuple[FloatArray, FloatArray]:
     """The most extreme distinct values of each column and their counts, of shape (p, 2, DEPTH).
 
@@ -30,16 +17,25 @@ def extremes(X: FloatArray) -> tuple[FloatArray, FloatArray]:
     """
     n, p = X.shape
     values, counts = np.full((p, 2, DEPTH), -np.inf), np.zeros((p, 2, DEPTH))
+    low, high = np.full(p, np.inf), np.full(p, -np.inf)  # what lies between is not extreme
     for i in range(n):
         for j in range(p):
-            x = X[i, j]
-            at_low, at_high = -x == values[j, 0, 0], x == values[j, 1, 0]
-            counts[j, 0, 0] += at_low
-            counts[j, 1, 0] += at_high
-            if (-x >= values[j, 0, DEPTH - 1]) & (not at_low):
-                _tally(values[j, 0], counts[j, 0], -x)
-            if (x >= values[j, 1, DEPTH - 1]) & (not at_high):
-                _tally(values[j, 1], counts[j, 1], x)
+            if low[j] < X[i, j] < high[j]:
+                continue
+            for end in range(2):
+                value = X[i, j] if end else -X[i, j]
+                if not value >= values[j, end, DEPTH - 1]:
+                    continue
+                k = 0
+                while values[j, end, k] > value:
+                    k += 1
+                if values[j, end, k] < value:
+                    for later in range(DEPTH - 1, k, -1):
+                        values[j, end, later] = values[j, end, later - 1]
+                        counts[j, end, later] = counts[j, end, later - 1]
+                    values[j, end, k], counts[j, end, k] = value, 0.0
+                    low[j], high[j] = -values[j, 0, DEPTH - 1], values[j, 1, DEPTH - 1]
+                counts[j, end, k] += 1.0
     return values, counts
 
 

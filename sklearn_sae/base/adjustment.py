@@ -38,6 +38,9 @@ class Adjustment(Predictor):
         """
         return None
 
+    def _question_input(self, estimates: Estimates) -> None:
+        """Warn of doubts about this step's input. Unlike ``_adjust``, it runs in no replicate."""
+
     def _holds_target(self) -> bool:
         """Whether every replicate meets the same given figure, whose own error is not known."""
         return False
@@ -94,6 +97,7 @@ class Adjustment(Predictor):
             raise ValueError(
                 f"N reached {name} but not the model. Pass a DomainFrame, or a column named N."
             )
+        self._question_input(X)
         adjusted = self._apply(X)
         if X.scale is not None and adjusted.scale is None:
             warn_if_far_from_survey(adjusted, self._fitted_values)

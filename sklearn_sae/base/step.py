@@ -39,6 +39,7 @@ class Step(Stored, BaseEstimator):
     # fit, so it can reuse what does not depend on y, and skip checks that only give warnings.
     _is_refit = False
     _fitted_params: dict[str, object] | None = None  # a snapshot, taken by fit
+    _is_unchecked = False  # whether a parameter that applies at once was set since
 
     def fit(self, X: Any, y: Any, groups: Any = None, sample_weight: Any = None) -> Self:
         """Fit to a survey.
@@ -77,6 +78,35 @@ class Step(Stored, BaseEstimator):
         params.pop("N", None)
         return self.fit(X, y, *args, **params)._passed_on()
 
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters. Results stay those of the last ``fit`` until the next one.
+
+        The exceptions are parameters from which ``fit`` learns nothing, and which apply at once:
+        ``keep_observed``, ``n_draws`` and those of a benchmark.
+
+        Parameters
+        ----------
+        **params
+            The new values.
+
+        Returns
+        -------
+        self
+        """
+        super().set_params(**params)
+        at_once = {k: snapshot(v) for k, v in params.items() if self._applies_at_once(k)}
+        if at_once and self._fitted_params is not None:
+            self._fitted_params, self._is_unchecked = self._fitted_params | at_once, True
+        return self
+
+    def _applies_at_once(self, parameter: str) -> bool:
+        """Whether only ``predict`` reads a parameter, so that changing it needs no new fit."""
+        return parameter in ("keep_observed", "n_draws")
+
+    def _check_changed_params(self) -> None:
+        """Refuse a parameter that was set after ``fit`` and applies at once, as ``fit`` would."""
+        self._check_params()
+
     def set_output(self, *, transform: str | None = None) -> Self:
         """Do nothing: what a step passes on is no table. Lets ``Pipeline.set_output`` work.
 
@@ -106,6 +136,8 @@ class Step(Stored, BaseEstimator):
 
     def _as_fitted(self) -> Self:
         """This step; or, if parameters have changed since ``fit``, a copy with those of the fit."""
+        if self._is_unchecked:
+            self._check_changed_params()
         recorded = self._fitted_params or {}
         changed = [k for k, v in recorded.items() if not is_unchanged(vars(self).get(k, v), v)]
         if not changed:
@@ -163,7 +195,7 @@ class Step(Stored, BaseEstimator):
         fitted = copy.copy(self)
         for name in [name for name in vars(fitted) if name.endswith("_") and name[0] != "_"]:
             delattr(fitted, name)
-        fitted._is_refit = False
+        fitted._is_refit = fitted._is_unchecked = False
         if is_routing():
             sample = self._follow_requests(sample, X, groups)
         warn_of_codes_in_arguments(sample)

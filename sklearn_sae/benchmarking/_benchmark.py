@@ -1,40 +1,42 @@
 """What every benchmark shares: its target, and the checks on its result."""
 
 import copy
-from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Real
 from typing import Any, ClassVar, Self
 
 import numpy as np
-import pandas as pd
 
 from .._arrays import BoolArray, FloatArray
 from ..base import Adjustment
 from ..carriers.estimates import Estimates
 from ..carriers.rows import Rows
 from ..carriers.sample import Sample
-from ..exceptions import warn
+from ..exceptions import BenchmarkWarning, OutOfRangeWarning, TargetWarning, warn
 from ..frames.regions import Regions
-from ..inputs.labels import factorize, match
 from ..inputs.messages import listing, name_domains, plural
-from ..inputs.parameters import check_flag
-from ..inputs.tables import read_numbers
+from ..inputs.parameters import check_choice, check_flag
+from ._far_target import doubt_of_target
+from ._figures import Figures, for_regions, read_figures
 
 PARAMETERS = """Parameters
     ----------
     target : float, dict or pandas.Series, optional
-        The total that the estimates times the sizes must add up to; with ``by``, one total per
-        region. It is on the scale of y at this step. By default, the survey's weighted mean
-        times the frame's total size, region by region.
+        The figure that the estimates must agree with; with ``by``, one per region. It is on the
+        scale of y at this step. By default, the survey's own weighted mean, region by region.
     by : str or list of str, optional
         The column or columns of the frame that hold each domain's region.
     exact_target : bool, default=False
-        The bootstrap estimates a default target afresh in each replicate, and holds a given one
-        fixed. True says that the given one is the population's true total, so each bootstrap
-        population is benchmarked to its own."""
+        True says that the given target has no error, as one from a register. It is the same as
+        ``target_variance=0``.
+    target_is : {"total", "mean"}, default="total"
+        A total is the sum of the estimates times the domains' sizes. A mean, or a rate, is that
+        divided by the sum of the sizes.
+    target_variance : float, dict or pandas.Series, optional
+        The variance of the given target, in the target's own form: that of a total or of a mean,
+        and one per region or one for all. It counts in the MSE. Without it, the target's distance
+        from the model's own figure stands in for its error."""
 
-_FAR_OFF = 10.0
 # A gap within this many of the design's standard errors is taken for sampling error.
 _CHANCE_GAP = 3.0
 
@@ -49,15 +51,37 @@ class Benchmark(Adjustment):
 
     _takes_batches: ClassVar[bool] = True
     _chance_gaps: FloatArray | float = 0.0
+    # False where a replicate's error can be large just when the model's spread is small.
+    _keeps_spread: ClassVar[bool] = True
+    # For subclasses whose __init__ was written before these parameters existed.
+    target_is: str = "total"
+    target_variance: Figures | None = None
 
-    def __init__(self, target: Any = None, by: Any = None, *, exact_target: bool = False) -> None:
+    def __init__(
+        self,
+        target: Figures | None = None,
+        by: Any = None,
+        *,
+        exact_target: bool = False,
+        target_is: str = "total",
+        target_variance: Figures | None = None,
+    ) -> None:
         self.target = target
         self.by = by
         self.exact_target = exact_target
+        self.target_is = target_is
+        self.target_variance = target_variance
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         cls.__doc__ = cls.__doc__ and cls.__doc__.replace("{parameters}", PARAMETERS)
+
+    def _check_changed_params(self) -> None:
+        self._check_params()
+        copy.copy(self)._accept(self._sample)
+
+    def _applies_at_once(self, parameter: str) -> bool:
+        return True
 
     def _benchmark(self, estimates: Estimates, regions: Regions, gaps: FloatArray) -> FloatArray:
         """New values, under which each region's total is larger by its gap."""
@@ -67,22 +91,20 @@ class Benchmark(Adjustment):
         check_flag("exact_target", self.exact_target)
         if self.by is not None and not isinstance(self.by, str | int | list):
             raise ValueError("by must be the name of a column of the frame, or a list of names.")
+        check_choice("target_is", self.target_is, ("total", "mean"))
         if self.target is None:
-            if self.exact_target:
-                raise ValueError("exact_target=True needs a target: the survey's is an estimate.")
-        elif self.by is not None:
-            self._regional_targets()
-        elif not isinstance(self.target, Real) or not np.isfinite(float(self.target)):
-            raise ValueError("target must be one finite total. For totals by region, add by=.")
-
-    def _regional_targets(self) -> tuple[pd.Index, FloatArray]:
-        if not isinstance(self.target, Mapping | pd.Series) or not len(self.target):
-            raise ValueError(f"With by={self.by!r}, target must map each region to its total.")
-        totals = pd.Series(self.target)
-        labels = factorize(totals.index, "target")
-        if len(labels.values) < len(totals):
-            raise ValueError("target has more than one total for a region.")
-        return labels.per_row(), read_numbers(totals, totals.to_frame(), "target")
+            if self._knows_error:
+                option = "exact_target=True" if self.exact_target else "target_variance"
+                raise ValueError(f"{option} needs a target: the survey's is estimated afresh.")
+            return
+        read_figures(self.target, "target", self.by, self.target_is)
+        if self.target_variance is not None:
+            by = None if isinstance(self.target_variance, Real) else self.by
+            variances = read_figures(self.target_variance, "target_variance", by, "variance")[1]
+            if (variances < 0).any():
+                raise ValueError("target_variance must not be negative.")
+            if self.exact_target and variances.any():
+                raise ValueError("exact_target=True contradicts target_variance. Drop one of them.")
 
     def _accept(self, sample: Sample) -> Sample:
         sample, name = super()._accept(sample), type(self).__name__
@@ -91,21 +113,27 @@ class Benchmark(Adjustment):
                 f"{name} needs one quantity whose domain totals add up, such as a mean or a head "
                 "count. A quantile, an inequality index or several indicators have no such total."
             )
-        if self.exact_target and sample.scale is not None:
-            raise ValueError("exact_target=True is for y's own scale: put it after BackTransform.")
+        if self._knows_error and sample.scale is not None:
+            option = "exact_target=True" if self.exact_target else "target_variance"
+            raise ValueError(f"{option} is for y's own scale: put it after BackTransform.")
         left_out = sample.fitted_model._n_left_out
         if left_out and self.target is None:
             warn(
                 f"The default target of {name} omits {plural(left_out, 'direct estimate')} that "
                 "zero_variance='unsampled' left out. That biases it if they are unlike the rest, "
-                "as proportions of zero are. Pass target=, or use zero_variance='smooth'."
+                "as proportions of zero are. Pass target=, or use zero_variance='smooth'.",
+                TargetWarning,
             )
         return sample
 
     def _adjust(self, estimates: Estimates) -> Estimates:
         rows, values, name = estimates.rows, estimates.values, type(self).__name__
         if rows.sizes is None:
-            warn(f"These rows have no size, so no total: {name} leaves them as they are.")
+            warn(
+                f"These rows have no size, so no total: {name} leaves them as they are. If they "
+                "are domains, give their sizes in a column N.",
+                BenchmarkWarning,
+            )
             return estimates
         missing = anywhere(~np.isfinite(values))
         if missing.any():
@@ -118,10 +146,34 @@ class Benchmark(Adjustment):
         targets, totals = self._targets(estimates, regions), regions.sum(values * rows.mass)
         adjusted = self._benchmark(estimates, regions, targets - totals)
         self._check_result(estimates, regions, targets, adjusted)
-        # What the benchmark moves is error on top of the model's.
-        spread = estimates.spread
-        spread = None if spread is None else np.sqrt(spread**2 + (adjusted - values) ** 2)
+        # The model's spread says little about the error that a fixed target adds.
+        is_telling = self.target is None or (self._keeps_spread and self._knows_error)
+        spread = estimates.spread if is_telling else None
+        if spread is not None:
+            # On top of the model's error comes the target's: as stated, or as the move shows it.
+            added = (adjusted - values) ** 2
+            if self._knows_error:
+                added = regions.spread(self._variances(rows, regions) / regions.sum(rows.mass) ** 2)
+            spread = np.sqrt(spread**2 + added)
         return replace(estimates, values=adjusted, spread=spread)
+
+    def _question_input(self, estimates: Estimates) -> None:
+        rows = estimates.rows
+        if self.target is None or rows.sizes is None or not np.isfinite(estimates.values).all():
+            return
+        if doubt := self._doubt(estimates, self._regions(rows)):
+            warn(doubt, TargetWarning)
+
+    def _doubt(self, estimates: Estimates, regions: Regions) -> str | None:
+        totals = self._given(estimates.rows, regions)
+        return doubt_of_target(estimates, self._sample, regions, totals, self.target_is == "mean")
+
+    @property
+    def _knows_error(self) -> bool:
+        return bool(self.exact_target) or self.target_variance is not None
+
+    def _holds_target(self) -> bool:
+        return self.target is not None and not self._knows_error
 
     def _regions(self, rows: Rows) -> Regions:
         return rows.memo(("regions", repr(self.by)), lambda: Regions(rows.grouped(self.by)))
@@ -149,23 +201,37 @@ class Benchmark(Adjustment):
         rows = estimates.rows
         if self.target is None:
             return self._survey_targets(estimates, regions) - self._chance_gaps
-        if self.exact_target and estimates.truth is not None:
-            # A domain whose error the model cannot give counts as having none.
-            truth = np.where(np.isnan(estimates.truth), estimates.values, estimates.truth)
-            return regions.sum(truth * rows.mass)
-        if self.by is None:
-            return np.array([float(self.target)])
-        return rows.memo(("target", len(estimates.steps)), lambda: self._matched(regions))
+        if not self._knows_error or estimates.truth is None:
+            return self._given(rows, regions)
+        # A domain whose error the model cannot give counts as having none.
+        truth = np.where(np.isnan(estimates.truth), estimates.values, estimates.truth)
+        totals, variances = regions.sum(truth * rows.mass), self._variances(rows, regions)
+        if not variances.any() or estimates.rng is None:  # a design's pilot draws have none
+            return totals
+        # Dealt out by the regions' figures, so that their labels and order do not matter.
+        rank = np.argsort(np.lexsort([self._given(rows, regions), regions.sum(rows.mass)]))
+        errors = np.sqrt(variances) * estimates.rng.standard_normal(totals.shape)[..., rank]
+        lowest, highest = (end * regions.sum(rows.mass) for end in estimates.bounds)
+        return np.clip(totals + errors, lowest, highest)
 
-    def _matched(self, regions: Regions) -> FloatArray:
-        labels, totals = self._regional_targets()
-        positions = match(labels, regions.labels, "target", f"the frame's {self.by!r}")
-        if (positions < 0).any():
-            raise ValueError(f"target has no total for {listing(regions.labels[positions < 0])}.")
-        if len(labels) > len(regions):
-            spare = listing(labels.delete(positions))
-            raise ValueError(f"target has totals for {spare}, where the frame has no domain.")
-        return totals[positions]
+    def _given(self, rows: Rows, regions: Regions) -> FloatArray:
+        """Each region's given target, as a total."""
+        return self._as_totals("target", self.target, rows, regions, power=1)
+
+    def _variances(self, rows: Rows, regions: Regions) -> FloatArray:
+        """The variance of each of those totals."""
+        given = 0.0 if self.target_variance is None else self.target_variance
+        return self._as_totals("target_variance", given, rows, regions, power=2)
+
+    def _as_totals(
+        self, name: str, figures: Figures | None, rows: Rows, regions: Regions, power: int
+    ) -> FloatArray:
+        noun = self.target_is if name == "target" else "variance"
+        position = len(self._sample.steps)  # the same in every replicate's copy of this step
+        values = rows.memo(
+            (name, position), lambda: for_regions(figures, name, self.by, noun, regions)
+        )
+        return values * regions.sum(rows.mass) ** power if self.target_is == "mean" else values
 
     def _survey_targets(self, estimates: Estimates, regions: Regions) -> FloatArray:
         rows, sample = estimates.rows, self._sample
@@ -201,24 +267,17 @@ class Benchmark(Adjustment):
         size = regions.sum((np.abs(values) + np.abs(adjusted)) * rows.mass)
         missed = ~(np.abs(regions.sum(adjusted * rows.mass) - targets) <= 1e-11 * size)
         if missed.any():
+            is_given = self.target is not None and estimates.truth is None
+            doubt = self._doubt(estimates, regions) if is_given else None
             raise ValueError(
                 f"{name} cannot meet the target{self._in_regions(regions, missed)}: it is out of "
                 "the estimates' range, or the domains there are fully observed or have no error "
-                "to absorb it. Check the target, or use RatioBenchmark."
+                f"to absorb it. {doubt or 'Check the target, or use RatioBenchmark.'}"
             )
         negative = anywhere((adjusted < 0) & (values >= 0))
         if negative.any() and estimates.scale is None:
             warn(
                 f"{name} made the estimate negative in {name_domains(rows.labels[negative])}. If y "
-                "cannot be negative, check the target or use RatioBenchmark."
+                "cannot be negative, check the target or use RatioBenchmark.",
+                OutOfRangeWarning,
             )
-        if self.target is not None and values.ndim == 1:
-            totals = regions.sum(values * rows.mass)
-            far = np.abs(targets) > _FAR_OFF * regions.sum(np.abs(values) * rows.mass)
-            far |= (_FAR_OFF * np.abs(targets) < np.abs(totals)) & (values > 0).all()
-            if far.any():
-                warn(
-                    f"The target{self._in_regions(regions, far)} is {targets[far][0]:.6g}, but the "
-                    f"estimates add up to {totals[far][0]:.6g}. A target is a total, not a mean, "
-                    "on the scale that y has at this step."
-                )

@@ -8,7 +8,7 @@ from ..base.descriptions import MixedEquations
 from ..carriers.estimates import Estimates
 from ..carriers.rows import Rows
 from ..carriers.sample import Sample
-from ..exceptions import warn
+from ..exceptions import BenchmarkWarning, warn
 from ..frames.regions import Regions
 from ._benchmark import Benchmark
 from ._sharing import divide
@@ -101,5 +101,6 @@ class LeastChange:
             warn(
                 f"{name} meets the targets by changing the regression's slopes, as happens when "
                 "the domain variance is near zero. Domains of one region move far in opposite "
-                "directions, which is unstable. Use VarianceWeightedBenchmark or RatioBenchmark."
+                "directions, which is unstable. Use VarianceWeightedBenchmark or RatioBenchmark.",
+                BenchmarkWarning,
             )

@@ -37,6 +37,7 @@ class MLCBenchmark(Benchmark):
     """
 
     _takes_batches = False
+    _keeps_spread = False
 
     def _accept(self, sample: Sample) -> Sample:
         sample = super()._accept(sample)

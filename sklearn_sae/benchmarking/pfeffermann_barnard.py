@@ -25,6 +25,8 @@ class PfeffermannBarnardBenchmark(ModelScaleBenchmark):
     array([123.45, 124.4 , 113.8 ])
     """
 
+    _keeps_spread = False
+
     def _benchmark(self, estimates: Estimates, regions: Regions, gaps: FloatArray) -> FloatArray:
         rows = estimates.rows
         least_change = LeastChange(equations_of(estimates), rows, regions)

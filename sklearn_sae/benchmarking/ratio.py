@@ -5,7 +5,7 @@ import numpy as np
 from .._arrays import FloatArray
 from ..carriers.estimates import Estimates
 from ..carriers.sample import Sample
-from ..exceptions import warn
+from ..exceptions import BenchmarkWarning, warn
 from ..frames.regions import Regions
 from ._benchmark import Benchmark
 from ._sharing import share_gaps
@@ -62,6 +62,7 @@ class RatioBenchmark(Benchmark):
             if flagged.any():
                 warn(
                     f"The estimates' total{self._in_regions(regions, flagged)} {problem}. "
-                    "VarianceWeightedBenchmark adds instead of multiplying."
+                    "VarianceWeightedBenchmark adds instead of multiplying.",
+                    BenchmarkWarning,
                 )
         return share_gaps(estimates, regions, gaps, estimates.values)

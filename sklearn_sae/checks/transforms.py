@@ -31,7 +31,7 @@ def _thrown(y: FloatArray, scale: BoxCox) -> tuple[BoolArray, float] | None:
     t = scale.forward(y)
     rest = t[~lowest]
     gap, spread = rest.mean() - t[lowest].min(), rest.std()
-    is_far = gap > _FAR_SPREADS * spread > 0 and t.var() > _INFLATION * spread**2
+    is_far = gap > _FAR_SPREADS * spread > 1e-9 * gap and t.var() > _INFLATION * spread**2
     return (lowest, gap / spread) if is_far else None
 
 
