@@ -6,6 +6,7 @@ from .._arrays import BoolArray, FloatArray, IntArray
 from .jit import kernel
 
 DEPTH = 5
+_LONG_TAIL = 8.0
 
 
 @kernel
@@ -79,6 +80,21 @@ def add_moments(
 
 
 @kernel
+def finish_moments(
+    origin: FloatArray, totals: FloatArray, sums: FloatArray, squares: FloatArray
+) -> FloatArray:
+    """Turn the ``sums`` of ``add_moments`` into means, in place, and give the overall spread."""
+    overall = np.zeros(len(origin))
+    for group in range(len(totals)):
+        scale = 1 / totals[group] if totals[group] > 0 else 0.0
+        for j in range(len(origin)):
+            overall[j] += sums[group, j]
+            sums[group, j] = origin[j] + sums[group, j] * scale
+    total = totals.sum()
+    return np.sqrt(np.maximum(squares / total - (overall / total) ** 2, 0.0))
+
+
+@kernel
 def contrast(
     survey: FloatArray, totals: FloatArray, frame: FloatArray, codes: IntArray
 ) -> FloatArray:
@@ -89,21 +105,54 @@ def contrast(
     their difference with domains as clusters, each side's mean absolute deviation, and the
     correlation.
     """
-    both = np.flatnonzero(codes >= 0)
-    shares = totals[codes[both]]
-    shares /= shares.sum()
-    out = np.zeros((6, survey.shape[1]))
-    for j in range(survey.shape[1]):
-        for k, i in enumerate(both):
-            out[0, j] += shares[k] * survey[codes[i], j]
-            out[1, j] += shares[k] * frame[i, j]
-        aa = bb = ab = 0.0
-        for k, i in enumerate(both):
-            a, b, share = survey[codes[i], j] - out[0, j], frame[i, j] - out[1, j], shares[k]
-            out[2, j] += (share * (a - b)) ** 2
-            out[3, j] += share * abs(a)
-            out[4, j] += share * abs(b)
-            aa, bb, ab = aa + share * a * a, bb + share * b * b, ab + share * a * b
-        out[2, j] = np.sqrt(out[2, j] * len(both) / max(len(both) - 1, 1))
-        out[5, j] = ab / np.sqrt(aa * bb) if aa * bb > 0 else 0.0
+    p = survey.shape[1]
+    out, aa, bb, ab = np.zeros((6, p)), np.zeros(p), np.zeros(p), np.zeros(p)
+    total, count = 0.0, 0
+    for i, d in enumerate(codes):
+        if d >= 0:
+            total, count = total + totals[d], count + 1
+            for j in range(p):
+                out[0, j] += totals[d] * survey[d, j]
+                out[1, j] += totals[d] * frame[i, j]
+    out /= total
+    for i, d in enumerate(codes):
+        if d >= 0:
+            share = totals[d] / total
+            for j in range(p):
+                a, b = survey[d, j] - out[0, j], frame[i, j] - out[1, j]
+                out[2, j] += (share * (a - b)) ** 2
+                out[3, j] += share * abs(a)
+                out[4, j] += share * abs(b)
+                aa[j] += share * a * a
+                bb[j] += share * b * b
+                ab[j] += share * a * b
+    for j in range(p):
+        out[2, j] = np.sqrt(out[2, j] * count / max(count - 1, 1))
+        out[5, j] = ab[j] / np.sqrt(aa[j] * bb[j]) if aa[j] * bb[j] > 0 else 0.0
     return out
+
+
+@kernel
+def allowed_range(ends: FloatArray, spread: FloatArray) -> FloatArray:
+    """How low and how high a domain's mean may be, given the survey's ``extremes``; as two rows.
+
+    That is one width of the survey's range beyond it. A long tail, which makes the range many
+    standard deviations wide, goes on much further in the population.
+    """
+    limits = np.empty((2, len(spread)))
+    for j in range(len(spread)):
+        lowest, highest = -ends[j, 0, 0], ends[j, 1, 0]
+        reach = highest - lowest + 1e-9 * abs(highest)
+        is_long = ends[j, 1, 2] > -np.inf and highest - lowest > _LONG_TAIL * spread[j]
+        limits[0, j], limits[1, j] = lowest - reach, highest + reach * (10 if is_long else 1)
+    return limits
+
+
+@kernel
+def columns_outside(X: FloatArray, limits: FloatArray) -> list[int]:
+    """The columns that have a value beyond their limits."""
+    found = np.zeros(X.shape[1], dtype=np.bool_)
+    for i in range(len(X)):
+        for j in range(X.shape[1]):
+            found[j] |= (X[i, j] < limits[0, j]) | (X[i, j] > limits[1, j])
+    return [j for j in range(len(found)) if found[j]]

@@ -30,12 +30,13 @@ class Reach(NamedTuple):
     if_telltale: float = 2.0
     if_repeated: float = 3.0
     if_alone: float = 1e3
+    from_zero: bool = False  # whether that range starts at zero, as ratios are what matters
 
 
 VALUES = Reach()
 # Whole strata share a weight, and variances and sizes differ by orders of magnitude.
-WEIGHTS = Reach(if_repeated=50.0)
-AMOUNTS = Reach(if_repeated=100.0, if_alone=1e4)
+WEIGHTS = Reach(if_repeated=50.0, from_zero=True)
+AMOUNTS = Reach(if_repeated=100.0, if_alone=1e4, from_zero=True)
 
 
 class Codes(NamedTuple):
@@ -57,15 +58,22 @@ def _is_code(
     value: float, count: float, gap: float, rest: tuple[float, float], depth: int, reach: Reach
 ) -> bool:
     """For a value that is ``gap`` beyond the ``rest``, which has at least ``depth`` values."""
-    width = rest[1] - rest[0]
+    width = max(rest[1] - rest[0], rest[1] if reach.from_zero else 1e-6 * abs(rest[1]))
     if _is_telltale(value):
         if count > 1 and (value < 0 <= rest[0] or (abs(value) >= 999 and gap > width / 4)):
             return True
-        return gap > reach.if_telltale * (width or abs(rest[0])) and (depth > 1 or abs(value) > 99)
+        return gap > reach.if_telltale * (width if depth > 1 else abs(rest[0])) and (
+            depth > 1 or abs(value) > 99
+        )
     if count > 1 and value == round(value) and value < 0 <= rest[0] and depth > DEPTH:
         return count > 2 and gap > 2 and (value <= -7 or value == -1)
     if depth < 3:  # so few other values say little about what is far
-        return depth > 1 and count > 1 and value != 0 and gap > reach.if_alone * width
+        return (
+            (depth > 1 or reach.from_zero)
+            and count > 1
+            and value != 0
+            and gap > reach.if_alone * width
+        )
     if count > 1 and value != 0:
         return gap > reach.if_repeated * width
     return depth > DEPTH and gap > reach.if_alone * width
@@ -102,7 +110,7 @@ def find_codes(
     """The likely codes in each column of a matrix, whose ``extremes`` may be known already."""
     values, counts = ends_of_X or extremes(X)
     found = []
-    for j in np.flatnonzero(has_outlying_end(values, counts)).tolist():
+    for j in has_outlying_end(values, counts).nonzero()[0].tolist():
         ends = [
             [(sign * v, c) for v, c in zip(own, tally, strict=True) if c and abs(v) < np.inf]
             for sign, own, tally in zip(
@@ -166,7 +174,7 @@ def warn_of_codes_in_arguments(sample: Sample) -> None:
             columns[role] = values, AMOUNTS
     found: list[str] = []
     for name, (values, reach) in columns.items():
-        column = np.array(values, dtype=np.float64).reshape(len(sample), -1)
+        column = np.ascontiguousarray(values, dtype=np.float64).reshape(len(sample), -1)
         found += findings(column, [name] * column.shape[1], sample, reach)
     warn_of_codes(found)
 

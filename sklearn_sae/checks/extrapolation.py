@@ -2,24 +2,28 @@
 
 import numpy as np
 
-from .._arrays import BoolArray, FloatArray
+from .._arrays import FloatArray
+from .._kernels.profile import allowed_range, columns_outside
 from ..carriers.rows import Rows
 from ..carriers.sample import Sample
 from ..exceptions import FrameMismatchWarning, warn
 from ..inputs.messages import name_domains
-from .frame_features import frame_means, survey_range
+from .frame_features import frame_means, survey_extremes, survey_moments, survey_range
 
 
-def far_outside(sample: Sample, means: FloatArray) -> BoolArray:
-    """Which means lie outside the survey's range by more than its width."""
-    lowest, highest = survey_range(sample)
-    reach = highest - lowest + 1e-9 * np.abs(highest)
-    return (means < lowest - reach) | (means > highest + reach)
+def _limits(sample: Sample) -> FloatArray:
+    return allowed_range(survey_extremes(sample)[0], survey_moments(sample, True).spread)
+
+
+def far_outside(sample: Sample, means: FloatArray) -> list[int]:
+    """The features for which some mean lies far outside the survey's range."""
+    return columns_outside(np.ascontiguousarray(means), _limits(sample))
 
 
 def describe_outside(sample: Sample, rows: Rows, means: FloatArray, j: int) -> str:
     """The evidence for one feature, as a sentence."""
-    far, (lowest, highest) = far_outside(sample, means)[:, j], survey_range(sample)
+    (low, high), (lowest, highest) = _limits(sample)[:, j], survey_range(sample)
+    far = (means[:, j] < low) | (means[:, j] > high)
     where = name_domains(rows.labels[far]) if len(means) == len(rows) else "the census"
     return (
         f"The mean of {sample.feature_names[j]!r} in {where} is far outside the survey's range "
@@ -33,5 +37,5 @@ def warn_of_extrapolation(sample: Sample, rows: Rows) -> None:
     means = frame_means(sample, rows)
     if means is None:
         return
-    for j in np.flatnonzero(far_outside(sample, means).any(axis=0)).tolist():
+    for j in far_outside(sample, means):
         warn(describe_outside(sample, rows, means, j), FrameMismatchWarning)

@@ -70,7 +70,7 @@ def _totals(rows: Rows) -> str | None:
 
 def _separators(rows: Rows) -> str | None:
     sizes = rows.size
-    broken = sizes != np.round(sizes)
+    broken = sizes != np.rint(sizes)
     if not broken.any() or broken.mean() > 0.8:
         return None
     thousands = 1000 * sizes[broken]
@@ -115,7 +115,9 @@ def _against_weights(sample: Sample, rows: Rows) -> str | None:
         return None
     sums = sample.sums(weights)[rows.codes[seen]]
     # The weights may count what the frame's do, such as persons, or its units.
-    counted = min(rows.size, rows.mass, key=lambda each: abs(np.log(sums.sum() / (each @ seen))))
+    counted = rows.size
+    if rows.frame is not None and rows.frame._population and rows.frame._population.weight:
+        counted = min(counted, rows.mass, key=lambda N: abs(np.log(sums.sum() / (N @ seen))))
     sizes, total = counted[seen], sums.sum()
     ratio, count = total / sizes.sum(), len(sums)
     ratios = sums / sizes

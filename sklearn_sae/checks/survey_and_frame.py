@@ -7,7 +7,7 @@ the sample was spread over the domains, or whether the frame lists them all.
 import numpy as np
 
 from .._arrays import FloatArray
-from .._kernels.profile import contrast
+from .._kernels.profile import contrast, has_outlying_end
 from ..carriers.rows import Rows
 from ..carriers.sample import Sample
 from ..exceptions import FrameMismatchWarning, warn
@@ -77,7 +77,7 @@ def _unit_differences(sample: Sample, rows: Rows) -> dict[int, str]:
     moments = None if rows.census is None else rows.census.notes.moments
     if moments is None or not rows.unit_level or rows.n.sum() < len(sample) / 2:
         return {}
-    ours, (lowest, highest) = survey_moments(sample, False).spread, survey_range(sample)
+    ours, (lowest, highest) = survey_moments(sample, True).spread, survey_range(sample)
     # Sampled units are in the census, so they alone give it a part of the survey's variance.
     floor = ours * min(0.1, 0.5 * (len(sample) / moments.totals.sum()) ** 0.5)
     odd = (moments.spread < floor) | (moments.spread > 10 * (highest - lowest))
@@ -104,14 +104,14 @@ def differences(sample: Sample, rows: Rows, means: FloatArray) -> dict[int, str]
             }
         found = _unit_differences(sample, rows) | found
     sentences = {j: f"{sample.feature_names[j]!r} {text}." for j, text in found.items()}
-    for j in np.flatnonzero(far_outside(sample, means).any(axis=0)).tolist():
+    for j in far_outside(sample, means):
         sentences[j] = describe_outside(sample, rows, means, j)
     return dict(sorted(sentences.items()))
 
 
 def _codes_in_census(sample: Sample, rows: Rows) -> dict[int, str]:
     seen = [] if rows.census is None else rows.census.notes.extremes
-    if not seen:
+    if not any(has_outlying_end(*each).any() for each in seen):
         return {}
     lowest, highest = survey_range(sample)
     values, counts = (np.concatenate(each, axis=2) for each in zip(*seen, strict=True))
@@ -132,7 +132,10 @@ def _codes_in_census(sample: Sample, rows: Rows) -> dict[int, str]:
 def warn_if_frame_differs(sample: Sample, rows: Rows) -> None:
     """Call it after predicting, since it uses what the model has read of the frame."""
     means = frame_means(sample, rows)
-    if means is None:
+    # An area-level model is mostly asked for the very rows that it was fitted to.
+    if means is None or (
+        np.array_equal(rows.codes, sample.codes) and np.array_equal(means, sample.X)
+    ):
         return
     codes = _codes_in_census(sample, rows)
     warn_of_codes(list(codes.values()))

@@ -66,11 +66,18 @@ def warn_if_far_from_survey(estimates: Estimates, fitted_values: Callable[[], Fl
         return
     if not model._is_additive() and outputs is None:
         return
-    sample = model._sample.on_scale(None)
+    sample = model._sample
     if outputs is not None:
         if "mean" not in outputs:
             return
         estimates = replace(estimates, values=estimates.values[outputs.index("mean")])
+    sample = sample.on_scale(None)
+    if rows.unit_level:  # a quick look, which nearly always settles it
+        y = sample.y if outputs is not None else model._survey_values(sample)
+        w = np.ones(len(y)) if sample.weights is None else sample.weights
+        shares = rows.take(sample.sums(w))
+        if not _is_far(shares @ estimates.values, rows.take(sample.sums(w * y)).sum()):
+            return
     figure = survey_figure(estimates, sample, Regions(rows.grouped(None)), of_y=outputs is not None)
     survey, error, found = (float(each[0]) for each in figure)
     if not (_is_far(found, survey) and abs(found - survey) > _FAR_ERRORS * error):

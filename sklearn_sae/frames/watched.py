@@ -9,7 +9,7 @@ import numpy as np
 
 from .._arrays import FloatArray
 from .._kernels.moments import NO_WEIGHTS
-from .._kernels.profile import add_moments, extremes
+from .._kernels.profile import add_moments, extremes, finish_moments
 from ..inputs.features import Features
 from ..inputs.tables import Table
 from .block import Block
@@ -17,7 +17,7 @@ from .census import Census
 from .population import Population
 
 # Of a longer block, the search for extreme values takes evenly spaced rows.
-_ROWS_SEARCHED = 4096
+_ROWS_SEARCHED = 2048
 
 
 class Moments(NamedTuple):
@@ -46,11 +46,9 @@ class MomentSums:
         return self
 
     def moments(self) -> Moments:
-        """Of the blocks so far."""
-        total = self.totals.sum()
-        variance = self.squares / total - (self.sums.sum(axis=0) / total) ** 2
-        means = self.origin + self.sums / np.maximum(self.totals, 1e-300)[:, None]
-        return Moments(self.totals, means, np.sqrt(np.maximum(variance, 0)))
+        """Of all the blocks. None may be added afterwards."""
+        spread = finish_moments(self.origin, self.totals, self.sums, self.squares)
+        return Moments(self.totals, self.sums, spread)
 
 
 class Notes:
