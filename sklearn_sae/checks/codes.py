@@ -21,6 +21,7 @@ from .frame_features import survey_extremes
 
 # One digit repeated, or nines with another last digit or zeros after them: 888, 9998, 99.9, 99900.
 _TELLTALE = re.compile(r"([1-9])\1{2,}|9{2,}[0-8]|9{3,}0+|9[7-9]|88|77")
+_ENOUGH_ROWS = 30
 _NEGATIVE_CODES = (-7.0, -8.0, -9.0)
 
 
@@ -67,6 +68,8 @@ def _is_code(
         )
     if count > 1 and value == round(value) and value < 0 <= rest[0] and depth > DEPTH:
         return count > 2 and gap > 2 and (value <= -7 or value == -1)
+    if depth == 2 and count > 1 and value in (7, 8, 9):  # "don't know" beside yes and no
+        return gap > reach.if_repeated * width
     if depth < 3:  # so few other values say little about what is far
         return (
             (depth > 1 or reach.from_zero)
@@ -109,6 +112,9 @@ def find_codes(
 ) -> list[Codes]:
     """The likely codes in each column of a matrix, whose ``extremes`` may be known already."""
     values, counts = ends_of_X or extremes(X)
+    n_rows = n_rows or len(X)
+    if n_rows < _ENOUGH_ROWS:  # so few rows leave wide gaps by chance
+        reach = reach._replace(if_repeated=4 * reach.if_repeated)
     found = []
     for j in has_outlying_end(values, counts).nonzero()[0].tolist():
         ends = [
@@ -117,7 +123,7 @@ def find_codes(
                 (-1, 1), values[j].tolist(), counts[j].tolist(), strict=True
             )
         ]
-        low, high = _codes_of(ends, reach, n_rows or len(X)) if all(ends) else (0, 0)
+        low, high = _codes_of(ends, reach, n_rows) if all(ends) else (0, 0)
         if low or high:
             codes = [value for value, _ in (*ends[0][:low], *ends[1][:high])]
             found.append(Codes(j, codes, (ends[0][low][0], ends[1][high][0])))
@@ -162,7 +168,8 @@ def warn_of_codes(sentences: Sequence[str]) -> None:
 def warn_of_codes_in_arguments(sample: Sample) -> None:
     """Check y, the weights and the other numbers per row, unless an earlier step has seen them."""
     before = sample.steps[-1]._sample if sample.steps else None
-    columns = {} if before else {"y": (sample.original_y, VALUES)}
+    has_several = any(role.startswith("y:") for role in sample.extras)
+    columns = {} if before or has_several else {"y": (sample.original_y, VALUES)}
     if sample.weights is not None and (before is None or before.weights is None):
         columns["The weight"] = sample.weights, WEIGHTS
     for role, values in sample.extras.items():

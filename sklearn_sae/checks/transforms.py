@@ -48,7 +48,7 @@ def warn_if_shift_distorts(sample: Sample, scale: BoxCox, owner: str) -> None:
         warn(
             f"{owner} with a shift of {scale.shift:g} puts {plural(int(lowest.sum()), 'value')} of "
             f"y at or below {y[lowest].max():g} (such as zeros) up to {distance:.0f} standard "
-            "deviations below the others. That inflates the model's variance, and biases "
+            "deviations below the others. That inflates the model's variance, and can bias "
             f"back-transformed means and poverty rates. {_advice(y, lowest)}",
             TransformWarning,
         )

@@ -17,7 +17,10 @@ def firms():
     return firms
 
 
-@pytest.mark.parametrize("later", [[EBLUP(), BackTransform()], [sae.EBP(["mean", "head_count"])]])
+@pytest.mark.parametrize(
+    "later",
+    [[EBLUP(), BackTransform(errors="normal")], [sae.EBP(["mean", "head_count"], errors="normal")]],
+)
 @pytest.mark.parametrize("weighted", [False, True])
 def test_shift_that_throws_zeros_far_is_questioned_and_its_advice_works(
     firms, later, weighted, silent
