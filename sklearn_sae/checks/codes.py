@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._arrays import FloatArray
+from .._arrays import BoolArray, FloatArray
 from .._kernels.profile import DEPTH, extremes, has_outlying_end
 from ..carriers.sample import Sample
 from ..exceptions import MissingCodeWarning, warn
@@ -78,7 +78,9 @@ def _is_code(
             and gap > reach.if_alone * width
         )
     if count > 1 and value != 0:
-        return gap > reach.if_repeated * width
+        # A region's figure repeats in all of its rows too, but is seldom a round number.
+        is_round = value == float(f"{value:.1e}")
+        return gap > reach.if_repeated * width * (1 if is_round else 3)
     return depth > DEPTH and gap > reach.if_alone * width
 
 
@@ -144,9 +146,22 @@ def findings(
 ) -> Iterator[str]:
     """A sentence for each column of the survey that seems to hold a code."""
     for codes in find_codes(X, reach, ends_of_X=survey_extremes(sample) if X is sample.X else None):
-        labels = sample.domains.take(sample.codes) if sample.labelled else None
-        rows = name_rows(np.isin(X[:, codes.column], codes.values), labels)
-        yield describe(codes, names[codes.column], rows)
+        flagged = np.isin(X[:, codes.column], codes.values)
+        if not _is_one_domains_figure(codes, flagged, sample, reach):
+            labels = sample.domains.take(sample.codes) if sample.labelled else None
+            yield describe(codes, names[codes.column], name_rows(flagged, labels))
+
+
+def _is_one_domains_figure(codes: Codes, flagged: BoolArray, sample: Sample, reach: Reach) -> bool:
+    """A feature of whole domains, such as the capital's density, repeats for that reason alone."""
+    domains = np.unique(sample.codes[flagged])
+    if len(domains) > len(codes.values) or sample.counts[domains].sum() > flagged.sum():
+        return False
+    low, high = codes.rest
+    return not any(
+        _is_telltale(value) or max(low - value, value - high) > reach.if_alone * (high - low)
+        for value in codes.values
+    )
 
 
 def warn_of_codes(sentences: Sequence[str]) -> None:

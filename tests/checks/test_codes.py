@@ -108,6 +108,12 @@ def test_code_in_y_or_a_weight_is_named_once(data, steps):
         assert [each.category for each in caught].count(MissingCodeWarning) == 1
 
 
+def test_one_domains_far_figure_is_no_code(data, silent):
+    density = np.where(data.X.index == 3, 20_000.0, 50 + 10 * data.X.index)
+    with silent(MissingCodeWarning):
+        EBLUP().fit(data.X.assign(density=density), data.y)
+
+
 def test_negative_code_is_named_before_a_log_asks_for_a_shift(data):
     with pytest.warns(MissingCodeWarning), pytest.raises(ValueError, match="shift"):
         sae.LogTransform().fit(data.X, coded(data.y, -999))
