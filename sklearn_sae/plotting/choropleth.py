@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..diagnostics._tables import read_estimates
-from ..exceptions import warn
+from ..exceptions import LabelWarning, warn
 from ..inputs.labels import match, read_labels
 from ..inputs.messages import listing, name_domains
 from ..inputs.tables import has_column
@@ -85,7 +85,10 @@ class ChoroplethDisplay(Display):
             )
         unmapped = table.index.delete(positions[positions >= 0])
         if len(unmapped):
-            warn(f"The map has no shape for {name_domains(unmapped)}, and leaves them out.")
+            warn(
+                f"The map has no shape for {name_domains(unmapped)}, and leaves them out.",
+                LabelWarning,
+            )
         values = table[column].to_numpy(dtype=np.float64)[positions]
         return np.where((positions >= 0) & np.isfinite(values), values, np.nan)[labels.codes]
 
