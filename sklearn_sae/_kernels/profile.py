@@ -6,7 +6,7 @@ from .._arrays import BoolArray, FloatArray, IntArray
 from .jit import kernel
 
 DEPTH = 5
-_LONG_TAIL = 8.0
+_LONG_TAIL = 5.0
 
 
 @kernel
@@ -143,7 +143,9 @@ def allowed_range(ends: FloatArray, spread: FloatArray) -> FloatArray:
     for j in range(len(spread)):
         lowest, highest = -ends[j, 0, 0], ends[j, 1, 0]
         reach = highest - lowest + 1e-9 * abs(highest)
-        is_long = ends[j, 1, 2] > -np.inf and highest - lowest > _LONG_TAIL * spread[j]
+        # An amount that starts near zero has all of its range in the upper tail.
+        tail = (highest - lowest) * (1.0 if 0 <= lowest < spread[j] / 4 else 0.6)
+        is_long = ends[j, 1, 2] > -np.inf and tail > _LONG_TAIL * spread[j]
         limits[0, j], limits[1, j] = lowest - reach, highest + reach * (10 if is_long else 1)
     return limits
 
