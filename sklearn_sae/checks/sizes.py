@@ -6,8 +6,11 @@ from .._arrays import FloatArray
 from ..carriers.rows import Rows
 from ..carriers.sample import Sample
 from ..exceptions import SizeWarning, warn
-from ..inputs.messages import first_few, listing, name_domains, plural, show
-from .codes import AMOUNTS, describe, find_codes, warn_of_codes
+from ..frames.partitions import MemoryPartitions
+from ..frames.population import Population
+from ..inputs.messages import first_few, listing, name_domains, name_rows, plural, show
+from ..inputs.tables import to_floats
+from .codes import AMOUNTS, WEIGHTS, describe, find_codes, warn_of_codes
 from .labels import are_domains, named_as_totals
 
 # Sizes are far from the weights if off by both this factor and this many standard errors.
@@ -22,6 +25,8 @@ def warn_of_sizes(sample: Sample, rows: Rows) -> None:
     """Give the first doubt only: one fault, such as a row of totals, upsets several checks."""
     if not are_domains(rows):
         return
+    if rows.frame is not None and rows.frame._population is not None:
+        _warn_of_codes_in_units(rows.frame._population)
     doubt = _totals(rows)
     if doubt is None and rows.frame is not None and rows.sizes is not None:
         if rows.frame._population is None and _warn_of_codes(rows, rows.sizes):
@@ -37,6 +42,18 @@ def _warn_of_codes(rows: Rows, sizes: FloatArray) -> bool:
         warn_of_codes([describe(codes, "The frame's size", where)])
         return True
     return False
+
+
+def _warn_of_codes_in_units(population: Population) -> None:
+    """The counts and weights of a census in memory. Those on disk would take a pass."""
+    units, found = population.units, []
+    for name, reach in ((population.count, AMOUNTS), (population.weight, WEIGHTS)):
+        if name is not None and isinstance(units, MemoryPartitions):
+            column = np.array(to_floats(units.table[name], name)).reshape(-1, 1)
+            for codes in find_codes(column, reach):
+                where = name_rows(np.isin(column[:, 0], codes.values))
+                found.append(describe(codes, f"The frame's column {name!r}", where))
+    warn_of_codes(found)
 
 
 def _totals(rows: Rows) -> str | None:

@@ -4,6 +4,8 @@ Only domains that both have are compared, each weighted as in the survey. So it 
 the sample was spread over the domains, or whether the frame lists them all.
 """
 
+from collections.abc import Collection
+
 import numpy as np
 
 from .._arrays import FloatArray
@@ -11,6 +13,7 @@ from .._kernels.profile import contrast, has_outlying_end
 from ..carriers.rows import Rows
 from ..carriers.sample import Sample
 from ..exceptions import FrameMismatchWarning, warn
+from ..inputs.messages import name_domains
 from .codes import describe, find_codes, warn_of_codes
 from .extrapolation import describe_outside, far_outside
 from .frame_features import frame_means, survey_moments, survey_range
@@ -129,6 +132,18 @@ def _codes_in_census(sample: Sample, rows: Rows) -> dict[int, str]:
     }
 
 
+def _codes_in_table(
+    sample: Sample, rows: Rows, means: FloatArray, differing: Collection[int]
+) -> dict[int, str]:
+    """Those of the differing features for which a code in a table of means is the cause."""
+    found = {}
+    for codes in find_codes(np.array(means, order="C")) if differing and not rows.census else ():
+        if (j := codes.column) in differing:
+            where = name_domains(rows.labels[np.isin(means[:, j], codes.values)])
+            found[j] = describe(codes, f"The frame's {sample.feature_names[j]!r}", where)
+    return found
+
+
 def warn_if_frame_differs(sample: Sample, rows: Rows) -> None:
     """Call it after predicting, since it uses what the model has read of the frame."""
     means = frame_means(sample, rows)
@@ -137,9 +152,10 @@ def warn_if_frame_differs(sample: Sample, rows: Rows) -> None:
         np.array_equal(rows.codes, sample.codes) and np.array_equal(means, sample.X)
     ):
         return
-    codes = _codes_in_census(sample, rows)
+    differing = differences(sample, rows, means)
+    codes = _codes_in_census(sample, rows) | _codes_in_table(sample, rows, means, differing)
     warn_of_codes(list(codes.values()))
-    found = [text for j, text in differences(sample, rows, means).items() if j not in codes]
+    found = [text for j, text in differing.items() if j not in codes]
     if found:
         unweighted = sample.weights is None and rows.unit_level
         warn(

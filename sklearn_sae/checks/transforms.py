@@ -80,7 +80,7 @@ def warn_if_far_from_survey(estimates: Estimates, fitted_values: Callable[[], Fl
             return
     figure = survey_figure(estimates, sample, Regions(rows.grouped(None)), of_y=outputs is not None)
     survey, error, found = (float(each[0]) for each in figure)
-    if not (_is_far(found, survey) and abs(found - survey) > _FAR_ERRORS * error):
+    if not (_is_far(found, survey) and abs(found - survey) > _FAR_ERRORS * error > 0):
         return
     if sample.weights is None and rows.unit_level and found < survey:
         # Large units are often oversampled. The fault must then show in the survey's own units.

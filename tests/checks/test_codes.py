@@ -156,6 +156,18 @@ def test_code_in_a_census_is_named(data, steps, tmp_path):
             estimate(model, sae.DomainFrame.from_units(units, "domain"), mse=None)
 
 
+def test_codes_in_a_frames_means_counts_and_weights_are_named(data):
+    members = coded(1 + np.arange(len(data.population)) % 5, 999999)
+    units = data.population.assign(members=members)
+    for frame, message in [
+        (data.means.assign(x1=coded(data.means["x1"], -999, [3])), "'x1' is -999 in 1 domain"),
+        (sae.DomainFrame.from_units(units, "domain", "members"), "'members' is 999999 in 3 rows"),
+        (sae.DomainFrame.from_counts(units, "domain", "members"), "'members' is 999999 in 3 rows"),
+    ]:
+        with pytest.warns(MissingCodeWarning, match=message):
+            sae.EBP().fit(data.X, data.y).predict(frame)
+
+
 def test_numbers_that_arrive_as_a_category_are_questioned(data, silent):
     age = pd.Series(np.random.default_rng(0).integers(18, 65, len(data.y)), data.X.index)
     for labelled in (age, age.astype(str).replace("64", "64 or older")):
