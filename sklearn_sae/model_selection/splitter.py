@@ -8,11 +8,11 @@ import pandas as pd
 from sklearn.model_selection import BaseCrossValidator
 
 from .._arrays import IntArray
-from ..inputs.designs import DescribesSample
 from ..inputs.labels import named_columns, read_labels
 from ..inputs.parameters import check_flag
 from ..inputs.tables import Table, as_column, as_table
 from ..parallel import seed_sequence
+from ..sampling.base import Design
 
 
 class WithinDomainKFold(BaseCrossValidator):
@@ -93,7 +93,7 @@ class WithinDomainKFold(BaseCrossValidator):
 
 def read_clusters(table: Table, clusters: Any) -> IntArray:
     """A code per row. Without clusters, each row is its own."""
-    labels = clusters.clusters if isinstance(clusters, DescribesSample) else clusters
+    labels = clusters._kept_together() if isinstance(clusters, Design) else clusters
     if labels is None:
         return np.arange(len(table))
     return read_labels(table, labels, "clusters").codes  # type: ignore[union-attr]
