@@ -7,6 +7,8 @@ from sklearn_sae.base import Adjustment, Step
 
 _PUBLIC = {name: getattr(sklearn_sae, name) for name in sklearn_sae.__all__}
 STEPS = {name: c for name, c in _PUBLIC.items() if isinstance(c, type) and issubclass(c, Step)}
+# It is built from a population, which the generic tests vary, so it has tests of its own.
+del STEPS["DomainMeans"]
 
 # Constructor arguments, for the steps that have required ones.
 ARGUMENTS = {

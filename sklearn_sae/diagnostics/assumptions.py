@@ -1,13 +1,15 @@
 """What a fitted mixed model borrows, and whether its residuals look normal."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from .._arrays import FloatArray
 from ..base import Model
 from ..base.capabilities import HasOwnResiduals, offered
+from ..models._common.capabilities import HasUnitModel
 from ..models.area_level.empirical_bayes import EmpiricalBayes
 from ..pipeline import _leaves
 
@@ -22,6 +24,33 @@ class Residuals(NamedTuple):
     domain: pd.DataFrame
 
 
+@runtime_checkable
+class _HasShrinkage(Protocol):
+    shrinkage_: FloatArray
+
+
+@runtime_checkable
+class _HasEffects(Protocol):
+    random_effects_: FloatArray
+
+
+@runtime_checkable
+class _HasUnitErrors(Protocol):
+    sigma2_u_: float
+    sigma2_e_: float
+
+
+@runtime_checkable
+class _HasResidualVariances(Protocol):
+    def _residual_variances(self) -> FloatArray: ...
+
+
+@runtime_checkable
+class _HasDirectEstimates(Protocol):
+    sigma2_u_: float
+    sampling_variance_: FloatArray
+
+
 def _mixed_model(estimator: Any) -> Any:
     """The step of a fitted chain that has the domain effects."""
     models = [leaf for leaf in _leaves(estimator) if isinstance(leaf, Model)]
@@ -29,9 +58,10 @@ def _mixed_model(estimator: Any) -> Any:
         raise TypeError("The model must be from sklearn_sae, or a pipeline that has one.")
     model = models[-1]
     check_is_fitted(model)
+    model = model._as_fitted()
     if isinstance(model, EmpiricalBayes):
         raise ValueError("EmpiricalBayes is fitted per frame: pass its fit_area_model(frame).")
-    if np.shape(getattr(model, "shrinkage_", 0)) != (len(model.domains_),):
+    if not isinstance(model, _HasShrinkage) or np.shape(model.shrinkage_) != (len(model.domains_),):
         raise ValueError(
             "This needs a model with one independent effect per domain, such as EBLUP, EBP, "
             f"FayHerriot or MixedEffectsRegressor, not {type(model).__name__}."
@@ -64,7 +94,7 @@ def shrinkage(model: Any) -> pd.DataFrame:
     model = _mixed_model(model)
     columns = {"n": model._sample.counts.astype(np.int64)} if model._unit_level else {}
     columns["shrinkage"] = model.shrinkage_
-    if hasattr(model, "random_effects_"):
+    if isinstance(model, _HasEffects):
         columns["effect"] = model.random_effects_
     return pd.DataFrame(columns, model.domains_)
 
@@ -75,7 +105,8 @@ def residuals(model: Any) -> Residuals:
     With r a unit's y less the fixed part, and rbar its domain's mean of that, a domain's residual
     is ``rbar / sqrt(s2u + s2e / n)``. A unit's is ``(r - alpha rbar) / sqrt(s2e)``, where ``alpha
     = 1 - sqrt(s2e / (s2e + n s2u))`` removes the correlation within domains (Battese, Harter and
-    Fuller 1988). All is on the model's scale, and unweighted.
+    Fuller 1988). With clusters, the same is done at both levels. All is on the model's scale, and
+    unweighted.
 
     Parameters
     ----------
@@ -97,21 +128,33 @@ def residuals(model: Any) -> Residuals:
     """
     model = _mixed_model(model)
     sample, n = model._sample, model._sample.counts
-    error_variance = getattr(
-        model, "sigma2_e_" if model._unit_level else "sampling_variance_", None
-    )
-    if error_variance is None or not hasattr(model, "sigma2_u_"):
+    if (own := offered(model, HasUnitModel)) and model.sigma2_e_ > 0:
+        units = own._unit_model()
+        of_units, of_domains = units.whitened()
+        columns = {"fitted": units.sample_fixed, "residual": of_units}
+        unit = pd.DataFrame(columns, model.domains_.take(sample.codes))
+        columns = {"fitted": sample.sums(units.sample_fixed) / n, "residual": of_domains}
+        return Residuals(unit, pd.DataFrame(columns, model.domains_))
+    error_variance = None
+    if model._unit_level and isinstance(model, _HasUnitErrors):
+        error_variance = model.sigma2_e_
+        variance = model.sigma2_u_ + error_variance / n
+    elif isinstance(model, _HasResidualVariances):
+        variance = model._residual_variances()
+    elif isinstance(model, _HasDirectEstimates):
+        variance = model.sigma2_u_ + model.sampling_variance_ / n
+    else:
         raise ValueError(f"{type(model).__name__} has no normal errors to check.")
-    if own := offered(model, HasOwnResiduals):
-        y, raw = own._fixed_residuals()
+    if fixed := offered(model, HasOwnResiduals):
+        y, raw = fixed._fixed_residuals()
     else:
         y, raw = sample.y, sample.y - (model.intercept_ + sample.X @ model.coef_)
-    means, variance = sample.sums(raw) / n, model.sigma2_u_ + error_variance / n
-    if not np.all((error_variance if model._unit_level else variance) > 0):
+    means = sample.sums(raw) / n
+    if not np.all((variance if error_variance is None else error_variance) > 0):
         raise ValueError("The model's variance is estimated at zero, so residuals have no scale.")
     columns = {"fitted": sample.sums(y - raw) / n, "residual": means / np.sqrt(variance)}
     domain = pd.DataFrame(columns, model.domains_)
-    if not model._unit_level:
+    if error_variance is None:
         return Residuals(None, domain)
     shared = (1 - np.sqrt(error_variance / (n * variance))) * means
     columns = {"fitted": y - raw, "residual": (raw - shared[sample.codes]) / error_variance**0.5}

@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._arrays import FloatArray
 from ..carriers.sample import Sample
-from ..exceptions import collect_warnings, warn
+from ..exceptions import NoEstimateWarning, collect_warnings, warn
 from ..frames.frame import DomainFrame
 from ..inputs.labels import factorize, match
 from ..inputs.messages import name_domains
@@ -59,6 +59,7 @@ def influence(
     domains: Any = None,
     mse: str | None = "auto",
     n_jobs: int | None = None,
+    **fit_params: Any,
 ) -> pd.DataFrame:
     """Fit again without each domain's data, and see how far the other domains' estimates move.
 
@@ -75,6 +76,8 @@ def influence(
         As in ``estimate``, for ``max_standardised_shift``.
     n_jobs : int, optional
         Threads, or workers of the active joblib backend.
+    **fit_params
+        The model's other arguments with a value per row, such as ``clusters`` or ``time``.
 
     Returns
     -------
@@ -90,7 +93,7 @@ def influence(
     >>> diagnostics.influence(EBLUP(), corn.X, corn.y, corn.frame).shape
     (12, 4)
     """
-    per_row = {"groups": groups, "sample_weight": sample_weight, "design": design}
+    per_row = {"groups": groups, "sample_weight": sample_weight, "design": design, **fit_params}
     survey = Survey(X, y, frame, None, None, sampling_variance=sampling_variance, **per_row)
     model, sample, frame = as_chain(model, "The model"), survey.sample, survey.frame
     codes = np.arange(len(sample.domains))
@@ -110,7 +113,8 @@ def influence(
     if failed:
         warn(
             f"The model cannot do without any one of {name_domains(sample.domains[codes[failed]])}"
-            f", so their rows are NaN and come first. The first cause: {results[failed[0]]}"
+            f", so their rows are NaN and come first. The first cause: {results[failed[0]]}",
+            NoEstimateWarning,
         )
     table = pd.DataFrame(
         [(np.nan,) * 4 if isinstance(r, str) else (*r[:3], frame.domains[r[3]]) for r in results],

@@ -192,7 +192,7 @@ class Population:
     def with_columns(self, columns: pd.DataFrame) -> "Population":
         """The same units, each with its row's values of some more columns."""
         extended = copy.copy(self)
-        extended._added = pd.concat([self._added, columns], axis=1)
+        extended._added = columns if self._added is None else self._added.assign(**columns)
         return extended
 
     @property

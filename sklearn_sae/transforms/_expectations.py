@@ -12,7 +12,8 @@ from ..base.descriptions import Unobserved
 from ..carriers.rows import Rows
 from ..frames.block import Block
 from ..inputs.messages import name_domains
-from ..models._common.error_shape import ErrorShape, Expectation
+from ..models._common.error_shape import ErrorShape
+from ..models._common.expectation import Expectation
 from ..scales import BoxCox
 
 Variance = float | FloatArray
@@ -133,6 +134,17 @@ class Expectations:
             sums[0] += _by_group(block, mean, self.groups)
             sums[1] += _by_group(block, (square - mean**2) * random_share, self.groups)
         return sums
+
+    @cached_property
+    def error_variance(self) -> Variance:
+        """Each row's mean of ``sigma2_e`` over its unobserved units."""
+        units = self.units
+        if not np.ndim(units.sigma2_e) or self.groups == len(self.rows):
+            return units.sigma2_e
+        counts = np.full(self.groups, 1e-12)  # a row with no unit left takes the plain mean
+        for block in units.blocks():
+            counts += _by_group(block, np.ones(len(block.group)), self.groups)
+        return np.bincount(units.row, counts * units.sigma2_e) / np.bincount(units.row, counts)
 
     @cached_property
     def fixed_variance(self) -> FloatArray:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from .._arrays import FloatArray
-from ..base import Adjustment
-from ..base.capabilities import DescribesUnobserved, offered, require
+from ..base import Adjustment, Model
+from ..base.capabilities import CanBeSimulated, DescribesUnobserved, offered, require
 from ..base.descriptions import Replicate, Simulator
 from ..carriers.draws import Draws
 from ..carriers.estimates import Estimates
@@ -17,8 +17,8 @@ from ..carriers.sample import Sample
 from ..exceptions import ApproximationWarning, SizeWarning, warn
 from ..inputs.messages import name_domains
 from ..inputs.parameters import check_choice
-from ..models._common.error_shape import ERRORS, ErrorShape
-from ..models._common.shape_capability import HasErrorShape
+from ..models._common.capabilities import HasErrorShape, HasUnitModel
+from ..models._common.error_shape import ERRORS
 from ._calibration import calibrated_totals
 from ._covariance import for_rows, pooled_variance, read_covariances
 from ._expectations import Expectations
@@ -84,7 +84,7 @@ class BackTransform(Adjustment):
     """
 
     _released_behaviour = {"errors": "normal"}
-    _shape: ErrorShape | None = None
+    _reshaped: Model | None = None  # the model with empirical errors, where those are in use
 
     def __init__(
         self, correction: str | None = "best", *, covariance: Any = None, errors: str = "auto"
@@ -129,17 +129,25 @@ class BackTransform(Adjustment):
 
     def _fit(self, sample: Sample) -> None:
         model = offered(sample.fitted_model, HasErrorShape) if self.correction == "best" else None
-        self._shape = None if model is None else model._error_shape(self.errors)
-        self.errors_ = "normal" if self._shape is None else "empirical"
+        self._reshaped = None if model is None else model._with_errors(self.errors)
+        self.errors_ = "normal" if self._reshaped is None else "empirical"
+
+    def _empirical_model(self, estimates: Estimates) -> Model | None:
+        """The model with empirical errors that suits these rows, if such errors are in use."""
+        rows = estimates.rows
+        if self._reshaped is None or rows.sizes is None or rows.census is not None:
+            return self._reshaped
+        return require(estimates.model, HasErrorShape)._with_errors("empirical", in_bins=False)
+
+    def _assumes_normal_errors(self) -> bool:
+        return self.errors == "normal" and self.correction == "best"
 
     def _applies_to_clusters(self) -> bool:
         return self.correction not in (*_AREA_FORMS, "model_calibration")
 
     def _model_simulator(self, estimates: Estimates) -> Simulator | None:
-        shape = self._expectations(estimates)[0].shape if self._shape else None
-        if shape is None:
-            return None
-        return require(estimates.model, HasErrorShape)._simulator(estimates.rows, shape)
+        model = self._empirical_model(estimates)
+        return None if model is None else require(model, CanBeSimulated)._simulator(estimates.rows)
 
     def _passed_on(self) -> Sample:
         return super()._passed_on().on_scale(None)
@@ -148,14 +156,16 @@ class BackTransform(Adjustment):
         """The unobserved units, and each row's variance of x'b if it comes from no census."""
         rows, scale = estimates.rows, estimates.model._sample.scale
         assert scale is not None
-        units = require(estimates.model, DescribesUnobserved)._unobserved(rows)
+        model = self._empirical_model(estimates)
+        units = require(model or estimates.model, DescribesUnobserved)._unobserved(rows)
+        shape = None if model is None else require(model, HasUnitModel)._unit_model().shape
         if units.has_unit_variances and self.correction in _ONE_VARIANCE:
             raise ValueError(
                 f"correction={self.correction!r} needs one unit variance for all units. Use "
                 "correction='best', or fit the model without variance=."
             )
         if units.coef is None:
-            return Expectations(units, rows, scale, np.zeros(len(units.row)), self._shape), None
+            return Expectations(units, rows, scale, np.zeros(len(units.row)), shape), None
         if self._covariances is None:
             variance = np.full(len(rows), pooled_variance(units.sample_fixed, self._sample))
         else:
@@ -163,7 +173,6 @@ class BackTransform(Adjustment):
             variance = matrices @ units.coef @ units.coef
         # The mean of the unobserved units is known, so one of them alone has no spread.
         about_own_mean = variance * (1 - 1 / np.maximum(rows.unobserved, 1))
-        shape = self._shape and self._shape.pooled()
         return Expectations(units, rows, scale, about_own_mean[units.row], shape), variance
 
     def _adjust(self, estimates: Estimates) -> Estimates:
@@ -185,7 +194,7 @@ class BackTransform(Adjustment):
             )
         with np.errstate(over="ignore"):
             if self.correction in _AREA_FORMS:
-                variance = expected.units.sigma2_u + expected.units.sigma2_e
+                variance = expected.units.sigma2_u + expected.error_variance
                 if self.correction == "area_covariance":
                     variance = variance + (
                         expected.fixed_variance if x_variance is None else x_variance
@@ -234,7 +243,10 @@ class BackTransform(Adjustment):
         z, inverse = sample.original_y + expected.scale.shift, expected.scale.shifted_inverse
         if self.correction == "model_calibration":
             if np.ndim(marginal):
-                raise ValueError("model_calibration needs one unit variance for all domains.")
+                raise ValueError(
+                    "model_calibration needs one unit variance for all domains. For a cell model, "
+                    "pass variances='common'."
+                )
             means = inverse(units.sample_fixed + marginal / 2)
             return calibrated_totals(
                 sample, rows, units, z, means, expected.totals(moved, marginal)

@@ -7,6 +7,7 @@ from ..base import run_chain
 from ..carriers.cluster_rows import ClusterRows
 from ..carriers.estimates import Estimates
 from ..exceptions import TransformWarning, collect_warnings, warn
+from .misfit import warn_of_misfit
 
 
 def final_estimates(model: Any, frame: Any, by: Any) -> Estimates:
@@ -29,6 +30,7 @@ def final_estimates(model: Any, frame: Any, by: Any) -> Estimates:
             "These estimates are on the transformed scale. For means of y, add BackTransform.",
             TransformWarning,
         )
+    warn_of_misfit(estimates)
     if _names_clusters(by, estimates):
         with collect_warnings():
             return run_chain(estimates.steps, ClusterRows.of(estimates.model._sample, rows))

@@ -16,9 +16,9 @@ import pandas as pd
 from ..._arrays import FloatArray, IntArray
 from ..._kernels.census import add_run_products
 from ...frames.block import Block
-from .packed import Linear, PackedBlock, fingerprint
+from .packed import NO_EXTRAS, Extras, Linear, PackedBlock, fingerprint
 
-_EXPONENT_WIDTH = 0.25
+_EXPONENT_WIDTH, _THRESHOLD_WIDTH = 0.25, 0.03
 
 
 def _sum_by_bin(row: IntArray, bins: FloatArray, values: FloatArray) -> FloatArray:
@@ -39,7 +39,7 @@ def _merged(parts: list[FloatArray]) -> FloatArray:
 class CondensedCensus:
     """Bins of ``width``. Without ``any_coefficients``, only the fixed part itself is kept.
 
-    Where the log of the unit variance is linear too, units are also binned by that ``exponent``.
+    Units are also binned by their variance and their poverty line, where ``extras`` has those.
     """
 
     def __init__(
@@ -49,21 +49,24 @@ class CondensedCensus:
         fixed: Linear,
         width: float,
         any_coefficients: bool,
-        exponent: Linear | None = None,
+        extras: Extras = NO_EXTRAS,
     ) -> None:
         self.any_coefficients, self._centre = any_coefficients, fixed.centre
-        size = len(fixed.coef) if any_coefficients else 1 + (exponent is not None)
+        size = len(fixed.coef) if any_coefficients else 1 + len(extras.given())
         parts, products = [np.empty((4 + size, 0))], np.zeros((n_rows, size, size))
         for block in blocks:
             linear = block.linear(fixed, -fixed.level)
-            forms = [linear] if exponent is None else [linear, block.linear(exponent)]
+            forms = [linear, *map(block.linear, extras.given().values())]
             x = block.centred(fixed.centre) if any_coefficients else np.array(forms)
             mass = np.ones(len(linear)) if block.mass is None else block.mass
             squared = mass if block.weight is None else mass * block.weight
             add_run_products(products, block.rows, block.starts, x, mass)
             row, bins = block.per_line(block.rows), np.floor(linear / width)
-            if exponent is not None:
-                bins = bins * 4096 + np.clip(np.floor(forms[1] / _EXPONENT_WIDTH), -2000, 2000)
+            for name, form in zip(extras.given(), forms[1:], strict=True):
+                steps = form / _EXPONENT_WIDTH
+                if name == "threshold":
+                    steps = np.log(np.abs(form) + 1e-300) / _THRESHOLD_WIDTH
+                bins = bins * 4096 + np.floor(steps) % 4096
             parts.append(_sum_by_bin(row, bins, np.vstack([mass, squared, x * mass])))
             if sum(part.shape[1] for part in parts) > 2 * parts[0].shape[1]:
                 parts = [_merged(parts)]
@@ -77,16 +80,17 @@ class CondensedCensus:
         totals = self._lines.sums(np.ones(len(row)))
         self._within = products[self._lines.rows] / totals[:, None, None]
 
-    def at(self, fixed: Linear, exponent: Linear | None = None) -> PackedBlock:
+    def at(self, fixed: Linear, extras: Extras = NO_EXTRAS) -> PackedBlock:
         """Lines whose one feature is the fixed part, to be used with ``AS_GIVEN``."""
-        lines, exponents = self._lines, None
+        lines, fields = self._lines, {}
         coef = fixed.coef if self.any_coefficients else np.eye(len(self._means))[0]
         sd = lines.per_line(np.sqrt(np.maximum(self._within @ coef @ coef, 0.0)))
         sd[::2] *= -1
         values = fixed.level + np.repeat(coef @ self._means, 2) + sd
-        if exponent is not None and self.any_coefficients:
-            exponents = np.repeat(exponent(self._means.T + self._centre), 2)
-        elif exponent is not None:
-            exponents = np.repeat(self._means[1], 2)
+        for j, (name, form) in enumerate(extras.given().items()):
+            means = (
+                form(self._means.T + self._centre) if self.any_coefficients else self._means[1 + j]
+            )
+            fields[name] = np.repeat(means, 2)
         columns = np.zeros(1, dtype=np.int64)
-        return replace(lines, reals=values[None], columns=columns, exponent=exponents)
+        return replace(lines, reals=values[None], columns=columns, **fields)

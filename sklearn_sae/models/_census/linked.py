@@ -15,7 +15,7 @@ from ...frames.block import Block
 from ...frames.partitions import MemoryPartitions
 from ...inputs.messages import name_domains
 from .condensed import CondensedCensus
-from .packed import AS_GIVEN, Linear, PackedBlock, fingerprint, tidy
+from .packed import AS_GIVEN, NO_EXTRAS, Extras, Linear, PackedBlock, fingerprint, tidy
 
 # Below this share of a domain, an observed unit that is predicted anyway costs little.
 _NOTABLE_SHARE = 0.05
@@ -153,7 +153,7 @@ class LinkedCensus:
         if self._kept is None and self._census is not None and self._census.fits_in_memory():
             self._kept = list(self._read())
 
-    def condense(self, fixed: Linear, width: float, exponent: Linear | None = None) -> PackedBlock:
+    def condense(self, fixed: Linear, width: float, extras: Extras = NO_EXTRAS) -> PackedBlock:
         """Get ready for a bootstrap, and give the units in few lines that go with ``AS_GIVEN``.
 
         From here on, ``totals`` of a large census come from such lines too.
@@ -163,9 +163,9 @@ class LinkedCensus:
         )
         if not is_large:
             self.keep()
-        condensed = CondensedCensus(self.blocks(), self.n_rows, fixed, width, is_large, exponent)
+        condensed = CondensedCensus(self.blocks(), self.n_rows, fixed, width, is_large, extras)
         self._condensed = condensed if is_large else None
-        return condensed.at(fixed, exponent)
+        return condensed.at(fixed, extras)
 
     def observed_totals(self, values: FloatArray) -> FloatArray:
         """Each row's weighted total over its observed units, given a value per survey row."""
@@ -184,14 +184,16 @@ class LinkedCensus:
         fixed: Linear,
         evaluate: Callable[[PackedBlock, Linear], list[FloatArray]],
         count: int,
-        exponent: Linear | None = None,
+        extras: Extras = NO_EXTRAS,
     ) -> FloatArray:
         """Each row's weighted totals over its other units, of ``count`` values per line."""
         totals, blocks = np.zeros((count, self.n_rows)), self.blocks()
         if self._condensed is not None:
-            blocks, fixed = iter([self._condensed.at(fixed, exponent)]), AS_GIVEN
-        elif exponent is not None:
-            blocks = (replace(block, exponent=block.linear(exponent)) for block in blocks)
+            blocks, fixed = iter([self._condensed.at(fixed, extras)]), AS_GIVEN
+        elif given := extras.given():
+            blocks = (
+                replace(b, **{name: b.linear(each) for name, each in given.items()}) for b in blocks
+            )
         for block in blocks:
             for total, values in zip(totals, evaluate(block, fixed), strict=True):
                 total[block.rows] += block.sums(values)

@@ -23,6 +23,18 @@ class Linear(NamedTuple):
         return self.level + (X - self.centre) @ self.coef
 
 
+class Extras(NamedTuple):
+    """The linear functions of the features that give a block's fields of these names."""
+
+    exponent: Linear | None = None
+    threshold: Linear | None = None
+
+    def given(self) -> dict[str, Linear]:
+        """Those that the model has."""
+        return {name: each for name, each in self._asdict().items() if each is not None}
+
+
+NO_EXTRAS = Extras()
 # For blocks whose only feature is the fixed part itself.
 AS_GIVEN = Linear(0.0, np.zeros(1), np.ones(1))
 
@@ -66,7 +78,8 @@ class PackedBlock:
 
     Features are held by column: ``reals``, then those that fit a byte in ``small``. ``columns``
     has their positions in the model. ``count`` and ``weight`` are as in ``Block``. ``exponent``
-    is the log of each line's relative variance, under a model that lets it differ.
+    is the log of each line's relative variance, under a model that lets it differ, and
+    ``threshold`` is its poverty line, where units have their own.
     """
 
     rows: IntArray
@@ -77,6 +90,7 @@ class PackedBlock:
     count: FloatArray | None
     weight: FloatArray | None
     exponent: FloatArray | None = None
+    threshold: FloatArray | None = None
 
     @classmethod
     def pack(cls, units: Block[FloatArray]) -> "PackedBlock":

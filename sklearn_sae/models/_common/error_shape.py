@@ -1,14 +1,12 @@
 """The distribution of the unit errors, taken from the residuals where it is not normal."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import fft, special
+from scipy import special
 
 from ..._arrays import FloatArray, IntArray
-from ..._kernels.tables import interpolate
 
 ERRORS = ("auto", "normal", "empirical")
 
@@ -16,9 +14,6 @@ _UNITS_PER_BIN, _MOST_BINS = 250, 5
 # A normal model is kept unless residuals as odd as the survey's have less than this chance.
 _SIGNIFICANT = 0.005
 _TOO_FEW = 50
-_CELLS_PER_SD = 24
-_MOST_CELLS = 8192
-_SUBCELLS = (np.arange(8) + 0.5) / 8 - 0.5
 
 
 def _edges(fixed: FloatArray) -> FloatArray:
@@ -34,36 +29,56 @@ def _edges(fixed: FloatArray) -> FloatArray:
     return (ordered[at - 1] + ordered[at]) / 2
 
 
+def _chance_of_moments(z: FloatArray) -> float:
+    """The omnibus test of Doornik and Hansen (2008), for standardised values."""
+    n, squares = float(len(z)), z * z
+    skewness, kurtosis = float(squares @ z) / n, float(squares @ squares) / n
+    beta = 3 * (n * n + 27 * n - 70) * (n + 1) * (n + 3) / ((n - 2) * (n + 5) * (n + 7) * (n + 9))
+    omega2 = np.sqrt(2 * beta - 2) - 1
+    scaled = skewness * np.sqrt((omega2 - 1) * (n + 1) * (n + 3) / (12 * (n - 2)))
+    of_skewness = np.arcsinh(scaled) / np.sqrt(np.log(omega2) / 2)
+    factor = (n + 5) * (n + 7) / ((n - 3) * (n + 1) * (n * n + 15 * n - 4))
+    alpha = (
+        factor / 6 * ((n - 2) * (n * n + 27 * n - 70) + skewness**2 * (n - 7) * (n * n + 2 * n - 5))
+    )
+    chi = (kurtosis - 1 - skewness**2) * factor * (n**3 + 37 * n * n + 11 * n - 313) / 6
+    of_tails = (np.cbrt(chi / (2 * alpha)) - 1 + 1 / (9 * alpha)) * np.sqrt(9 * alpha)
+    return float(np.exp(-(of_skewness**2 + of_tails**2) / 2))
+
+
+def standardise(residuals: FloatArray, weights: FloatArray | None) -> FloatArray:
+    """With mean 0 and variance 1."""
+    centred = residuals - np.average(residuals, weights=weights)
+    return centred / np.sqrt(np.average(centred**2, weights=weights))
+
+
 def chance_if_normal(residuals: FloatArray, fixed: FloatArray) -> float:
     """A p-value from standardised residuals: skewness, tails, and the bins' means and spreads."""
-    from scipy.stats import normaltest
-
     if len(residuals) < _TOO_FEW or not np.ptp(residuals) > 0:
         return 1.0
-    z = (residuals - residuals.mean()) / residuals.std()
+    z = standardise(residuals, None)
     bins = np.searchsorted(_edges(fixed), fixed)
     n, squares = np.bincount(bins), z**2 - 1
     differences = np.bincount(bins, z) ** 2 + np.bincount(bins, squares) ** 2 / max(
         squares.var(), 1e-9
     )
     of_bins = special.chdtrc(2 * len(n) - 2, np.sum(differences / n)) if len(n) > 1 else 1.0
-    return 2 * min(float(normaltest(z).pvalue), float(of_bins), 0.5)
+    return 2 * min(_chance_of_moments(z), float(of_bins), 0.5)
 
 
 @dataclass(frozen=True, eq=False)
 class ErrorShape:
-    """Standardised residuals, in bins of the fixed part. Overall, they have mean 0 and variance 1.
+    """Residuals in units of the errors' standard deviation, in bins of the fixed part.
 
-    Each bin keeps its own mean and spread, which makes up for a fixed part that bends and for a
-    variance that follows it. Residuals are sorted by bin, then by value; ``chances`` add up to 1
-    in each bin, and ``shares`` over the bins.
+    Each bin has its own spread, which makes up for a variance that follows the fixed part, and may
+    have its own mean, which makes up for a fixed part that bends. Residuals are sorted by bin, then
+    by value, and ``chances`` add up to 1 in each bin.
     """
 
     edges: FloatArray
     bins: IntArray
     values: FloatArray
     chances: FloatArray
-    shares: FloatArray
 
     @classmethod
     def choose(
@@ -74,20 +89,35 @@ class ErrorShape:
             return None
         if errors == "auto" and chance_if_normal(residuals, fixed) > _SIGNIFICANT:
             return None
-        weights = np.ones(len(fixed)) if weights is None else weights
-        values = residuals - np.average(residuals, weights=weights)
-        values /= np.sqrt(np.average(values**2, weights=weights))
-        edges = _edges(fixed)
-        bins = np.searchsorted(edges, fixed)
-        order = np.lexsort((values, bins))
-        totals = np.bincount(bins, weights)
-        chances = weights / totals[bins]
-        return cls(edges, bins[order], values[order], chances[order], totals / totals.sum())
+        return cls.of(standardise(residuals, weights), fixed, weights)
 
-    def pooled(self) -> "ErrorShape":
-        """The same in one bin, for units whose own fixed parts are unknown."""
-        order, chances = np.argsort(self.values), self.chances * self.shares[self.bins]
-        return ErrorShape(np.empty(0), 0 * order, self.values[order], chances[order], np.ones(1))
+    @classmethod
+    def of(cls, values: FloatArray, fixed: FloatArray, weights: FloatArray | None) -> "ErrorShape":
+        """From one value per survey row, as it is."""
+        weights, edges = np.ones(len(fixed)) if weights is None else weights, _edges(fixed)
+        bins = np.searchsorted(edges, fixed)
+        order = np.argsort(values)
+        order = order[np.argsort(bins[order].astype(np.int8), kind="stable")]
+        chances = weights / np.bincount(bins, weights)[bins]
+        return cls(edges, bins[order], values[order], chances[order])
+
+    @cached_property
+    def means(self) -> FloatArray:
+        """Each bin's mean."""
+        return self.bin_means(self.values)
+
+    def centred(self) -> "ErrorShape":
+        """The same with a mean of zero in every bin."""
+        return replace(self, values=self.values - self.means[self.bins])
+
+    def bends(self) -> bool:
+        """Whether the bins' means differ by more than chance."""
+        variances = self.bin_means(self.chances * self.centred().values ** 2)
+        if not len(self.edges) or not variances.all():
+            return False
+        return bool(
+            special.chdtrc(len(self.edges), np.sum(self.means**2 / variances)) < _SIGNIFICANT
+        )
 
     def bin_of(self, fixed: FloatArray) -> IntArray:
         """The bin of units with these fixed parts."""
@@ -123,70 +153,3 @@ class ErrorShape:
         place = (sd - lowest) / (highest - lowest) * 32
         below = np.minimum(place.astype(np.int64), 31)
         return np.exp(logs[bins, below] + (place - below) * np.diff(logs)[bins, below])
-
-
-def _levels(values: FloatArray, step: float) -> tuple[FloatArray, FloatArray]:
-    """Evenly spaced levels that span the values, and each value's place among them."""
-    lowest, highest = values.min(), values.max()
-    count = min(int(np.ceil((highest - lowest) / step - 1e-9)), 24)
-    if count <= 0:
-        return np.array([lowest]), np.zeros(len(values))
-    return np.linspace(lowest, highest, count + 1), (values - lowest) * (count / (highest - lowest))
-
-
-class Expectation:
-    """``E g(centre + normal effect + sd * error)`` for many units, by way of a table.
-
-    A table has a line for each bin, level of ``sd`` and level of the effect's variance. It is g on
-    a fine grid, convolved with the residuals and the effect, so its cost does not grow with the
-    number of units, and that of a unit does not grow with the number of residuals.
-    """
-
-    def __init__(
-        self,
-        shape: ErrorShape,
-        fixed: FloatArray,
-        centre: FloatArray,
-        effect_variance: FloatArray,
-        sd: FloatArray,
-    ) -> None:
-        log_sds, self._sd_place = _levels(np.log(sd), 0.1)
-        sds, typical = np.exp(log_sds), float(np.exp(log_sds.mean()))
-        roots, self._effect_place = _levels(np.sqrt(effect_variance + typical**2), 0.04 * typical)
-        variances = np.maximum(roots**2 - typical**2, 0.0)
-        reach = 6 * np.sqrt(variances[-1])
-        low = centre.min() + min(sds[-1] * shape.values.min(), 0.0) - reach
-        high = centre.max() + max(sds[-1] * shape.values.max(), 0.0) + reach
-        width = max(min(sds[0] * 2, typical) / _CELLS_PER_SD, (high - low) / (_MOST_CELLS - 32))
-        # Anchored at a multiple of the width, so that other units hardly move a unit's result.
-        first = np.floor(low / width) - 12
-        self._size = fft.next_fast_len(int(high / width - first) + 14, real=True)
-        self._points = (first + np.arange(self._size)[:, None] + _SUBCELLS) * width
-        self._place, self._bins = centre / width - first, shape.bin_of(fixed)
-        self._width = width
-
-        n_bins, masses = len(shape.edges) + 1, []
-        for each in sds:
-            place = -each * shape.values / width
-            below = np.floor(place).astype(np.int64)
-            cells = shape.bins * self._size + np.array([below, below + 1]) % self._size
-            shares = shape.chances * np.array([below + 1 - place, place - below])
-            masses.append(np.bincount(cells.ravel(), shares.ravel(), n_bins * self._size))
-        errors = fft.rfft(np.reshape(masses, (len(sds), n_bins, self._size)))
-        # The normal distribution's counterpart on a grid, which does not ring when it is narrow.
-        damping = (1 - np.cos(2 * np.pi * fft.rfftfreq(self._size))) / width**2
-        self._filter = errors[:, :, None] * np.exp(-variances[:, None] * damping)
-
-    def __call__(self, g: Callable[[FloatArray], FloatArray]) -> FloatArray:
-        """Each unit's expectation of a function on the model's scale."""
-        return self._of_cells(g(self._points).mean(axis=1))
-
-    def below(self, limit: float) -> FloatArray:
-        """Each unit's chance of a value under the limit."""
-        return self._of_cells(
-            np.clip((limit - self._points.mean(axis=1)) / self._width + 0.5, 0, 1)
-        )
-
-    def _of_cells(self, means: FloatArray) -> FloatArray:
-        table = fft.irfft(self._filter * fft.rfft(means), self._size)
-        return interpolate(table, self._sd_place, self._bins, self._effect_place, self._place)

@@ -12,7 +12,6 @@ from ...carriers.draws import Draws
 from ...carriers.groups import Groups
 from ...carriers.rows import Rows
 from ...carriers.sample import Sample
-from .error_shape import ErrorShape
 from .unit_model import UnitModel, VarianceDraw
 
 
@@ -79,9 +78,9 @@ class PopulationDraws:
         spread = sigma2_v * (1 - groups.concentration)
         return Drawn(of_units, np.sqrt(variances), of_groups, spread, by_group)
 
-    def survey(self, rng: np.random.Generator, drawn: Drawn, shape: ErrorShape | None) -> Sample:
+    def survey(self, rng: np.random.Generator, drawn: Drawn) -> Sample:
         """The survey of that population."""
-        model, errors = self.model, self.draws.per_unit(rng)
+        model, shape, errors = self.model, self.model.shape, self.draws.per_unit(rng)
         errors = errors if shape is None else shape.draw(model.sample_fixed, ndtr(errors))
         return model.sample.with_y(model.sample_fixed + drawn.effects + drawn.sd * errors)
 
@@ -100,10 +99,8 @@ class PopulationDraws:
 class MeanSimulator:
     """Draws y for every surveyed unit and each row's true mean, where the fixed part is linear."""
 
-    def __init__(
-        self, model: UnitModel, rows: Rows, variances: VarianceDraw, shape: ErrorShape | None = None
-    ) -> None:
-        self.model, self.rows, self.shape = model, rows, shape
+    def __init__(self, model: UnitModel, rows: Rows, variances: VarianceDraw) -> None:
+        self.model, self.rows = model, rows
         self.population = PopulationDraws(
             model, Groups.of(model.sample, rows, split=True), variances
         )
@@ -112,7 +109,7 @@ class MeanSimulator:
 
     def __call__(self, rng: np.random.Generator) -> Replicate:
         population, drawn = self.population, self.population(rng)
-        sample = population.survey(rng, drawn, self.shape)
+        sample = population.survey(rng, drawn)
         sd = np.sqrt(drawn.variances[: len(self.rows)] * self.of_mean)
         added = population.row_effects(drawn) + sd * population.draws.per_row(rng)
         truth = self.model.means(self.rows, sample.y, added)

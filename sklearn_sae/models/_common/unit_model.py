@@ -24,7 +24,8 @@ VarianceDraw = Callable[[np.random.Generator], tuple[float, float]]
 class UnitModel:
     """``y = fixed(x) + u + v + e``, on the model's scale.
 
-    ``coef`` is set where ``fixed`` is linear. ``weights`` are those that the fit used.
+    ``coef`` is set where ``fixed`` is linear. ``weights`` are those that the fit used. ``shape``
+    is None for normal errors.
     """
 
     sample: Sample
@@ -35,6 +36,7 @@ class UnitModel:
     coef: FloatArray | None = None
     variance: UnitVariance | None = None
     weights: FloatArray | None = None
+    shape: ErrorShape | None = None
 
     @cached_property
     def unit_variances(self) -> float | FloatArray:
@@ -49,11 +51,26 @@ class UnitModel:
         left = np.maximum(variances - self.effects.variance_of_units(sample), variances / 20)
         return (sample.y - self.sample_fixed - self.effects.of_units(sample)) / np.sqrt(left)
 
-    def shape(self, errors: str) -> ErrorShape | None:
+    def whitened(self) -> tuple[FloatArray, FloatArray]:
+        """Residuals of units and of domains that are independent standard normal under the model.
+
+        They are unweighted. A unit's loses a part of its cluster's mean, and then of its domain's.
+        """
+        sample, weights = self.sample, replace(self, weights=None).shrinkage()
+        clusters, raw = weights.clusters, sample.y - self.sample_fixed
+        precision = np.ones(len(raw)) * self.sigma2_e / self.unit_variances
+        means = clusters.sums(precision * raw) / clusters.sums(precision)
+        of_domains, root = weights.domain_means(means), np.sqrt(weights.cluster_left)
+        shared = ((1 - np.sqrt(weights.domain_left)) * of_domains)[clusters.domain]
+        of_units = raw - ((1 - root) * means + root * shared)[clusters.codes]
+        of_domains *= np.sqrt(weights.domain_precision * weights.domain_left / self.sigma2_e)
+        return of_units * np.sqrt(precision / self.sigma2_e), of_domains
+
+    def residual_shape(self, errors: str, in_bins: bool) -> ErrorShape | None:
         """The distribution of the errors that the parameter ``errors`` asks for."""
         if errors == "normal" or not self.sigma2_e > 0:
             return None
-        return ErrorShape.choose(errors, self.residuals, self.sample_fixed, self.weights)
+        return ErrorShape.choose(errors, self.residuals, self.sample_fixed * in_bins, self.weights)
 
     def group_variances(self, groups: Groups) -> FloatArray:
         """``sigma2_e`` times each group's factor."""
@@ -90,6 +107,11 @@ class UnitModel:
         clusters, precision = clusters_or_domains(self.sample), self.sigma2_e / self.unit_variances
         return Shrinkage.of_units(clusters, self._weights, precision, *ratios)
 
+    def cluster_residuals(self) -> FloatArray:
+        """Each cluster's mean of y less the fixed part, weighted as ``shrinkage`` expects."""
+        clusters, weights = clusters_or_domains(self.sample), self._weights / self.unit_variances
+        return clusters.sums(weights * (self.sample.y - self.sample_fixed)) / clusters.sums(weights)
+
     def rough_error(self, rows: Rows, least: tuple[float, float]) -> FloatArray:
         """Each row's root MSE as if the fixed part were an intercept, cheap in every replicate."""
         groups, weights, left = Groups.of(self.sample, rows), self.shrinkage(least), rows.unobserved
@@ -118,11 +140,7 @@ class UnitModel:
             variance = replace(variance, factors=self.variance.factors)
         model = replace(other, sample=sample, sample_fixed=other.fixed(sample.X), variance=variance)
         model = replace(model, weights=self.weights)
-        clusters, groups = clusters_or_domains(sample), Groups.of(sample, rows)
-        weights = model._weights / model.unit_variances
-        residuals = clusters.sums(weights * (sample.y - model.sample_fixed)) / clusters.sums(
-            weights
-        )
+        groups, residuals = Groups.of(sample, rows), model.cluster_residuals()
         effects = model.shrinkage().effects(residuals, other.sigma2_e).of_groups(groups)
         of_units = model.group_variances(groups) * model.relative_variances(groups)
         leading = (rows.unobserved * effects.error_variance + of_units) * rows.unobserved

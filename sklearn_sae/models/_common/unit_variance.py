@@ -31,10 +31,16 @@ class UnitVariance:
     factors: FloatArray
     factor_variance: float = 0.0
 
+    @classmethod
+    def equal(cls, sample: Sample) -> "UnitVariance":
+        """The same for every unit."""
+        zeros, columns = np.zeros(sample.X.shape[1]), np.empty(0, dtype=np.int64)
+        return cls(zeros, zeros, columns, (0.0, 0.0), np.ones(len(sample.domains)))
+
     @property
-    def exponent(self) -> Linear:
-        """The log of the relative variance, before the limits."""
-        return Linear(0.0, self.centre, self.coef)
+    def exponent(self) -> Linear | None:
+        """The log of the relative variance, before the limits; None if no feature moves it."""
+        return Linear(0.0, self.centre, self.coef) if len(self.columns) else None
 
     def from_exponent(self, exponent: FloatArray) -> FloatArray:
         """The relative variance of units, less their domain's factor."""

@@ -1,7 +1,9 @@
 """What the estimators built on the nested-error model share."""
 
+import copy
+from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
@@ -16,6 +18,7 @@ from ...inputs.parameters import check_choice, check_flag
 from .._census.packed import Linear
 from .._common.clustered import ClusteredModel
 from .._common.effects import Effects
+from .._common.error_shape import ErrorShape, standardise
 from .._common.summary import Summary, information_criteria
 from .._common.unit_model import UnitModel, VarianceDraw
 from .._common.unit_variance import UnitVariance
@@ -25,7 +28,10 @@ from .fit import METHODS, NestedErrorFit
 from .statistics import ClusterStatistics
 from .summary import summarise_linear
 from .two_level import TwoLevelFit
-from .variance_fit import VarianceTerms, fit_variance
+from .variance_fit import VarianceTerms, domain_factors, fit_variance
+
+_BACKFITS = 2
+_SPREADS_DIFFER = 0.2  # a lenient test, since the spreads are shrunk anyway
 
 
 class NestedErrorModel(ClusteredModel):
@@ -47,6 +53,7 @@ class NestedErrorModel(ClusteredModel):
     _terms: VarianceTerms | None = None
     _in_mean: BoolArray | None = None  # the columns of X that get a coefficient, if not all
     _variance: UnitVariance | None = None
+    _shape: ErrorShape | None = None  # set only in a copy, by _with_errors
 
     def _check_params(self) -> None:
         super()._check_params()
@@ -73,19 +80,21 @@ class NestedErrorModel(ClusteredModel):
         self._set_floor(self.variance_floor, data.between_dof > 0)
         return TwoLevelFit(data, method)
 
-    def _solve(self, sample: Sample) -> NestedErrorFit | TwoLevelFit:
-        self._variance = None
+    def _fit_variance(self, sample: Sample) -> bool:
+        """Set ``_variance``, and say whether its search converged."""
+        self._variance, converged = None, True
         if self._terms is not None:
-            unweighted = partial(
-                self._fit_two_levels, sample, "ml" if self.method == "ml" else "reml", False
-            )
+            method = "ml" if self.method == "ml" else "reml"
+            unweighted = partial(self._fit_two_levels, sample, method, False)
             # A replicate's error is far larger than what the last digits would change.
             tolerance = 1e-2 if self._is_refit else 1e-8
             self._variance, converged = fit_variance(sample, self._terms, unweighted, tolerance)
+        return converged
+
+    def _solve(self, sample: Sample) -> NestedErrorFit | TwoLevelFit:
+        if self._variance is not None:
             precision = 1 / self._variance.of_survey(sample)
-            fit = self._fit_two_levels(sample, self.method, self.use_weights, precision)
-            fit.converged &= converged
-            return fit
+            return self._fit_two_levels(sample, self.method, self.use_weights, precision)
         if sample.clusters is not None or self.method == "bayes":
             return self._fit_two_levels(sample, self.method, self.use_weights)
         regressors = self._regressors(sample)
@@ -95,7 +104,9 @@ class NestedErrorModel(ClusteredModel):
         return NestedErrorFit(regressors, response, self.method, self.use_weights, least)
 
     def _fit(self, sample: Sample) -> None:
+        converged = self._fit_variance(sample)
         fit = self._state = self._solve(sample)
+        fit.converged &= converged
         fixed, variance = self._fixed, self._variance
         self.coef_ = fixed.coef if self._in_mean is None else fixed.coef[self._in_mean]
         self.intercept_ = float(fixed.level - fixed.centre @ fixed.coef)
@@ -143,7 +154,46 @@ class NestedErrorModel(ClusteredModel):
             coef=self._fixed.coef,
             variance=self._variance,
             weights=sample.weights if fit.is_weighted else None,
+            shape=self._shape,
         )
+
+    def _with_errors(self, errors: str, in_bins: bool = True) -> Self | None:
+        sample, model, other = self._sample, self._unit_model(), copy.copy(self)
+        shape = model.residual_shape(errors, in_bins)
+        if shape is None:
+            return None
+        bends, other._shape = shape.bends(), shape.centred()
+        # The coefficients and effects have taken up part of the bend. They are fitted again
+        # without it, or that part would count twice.
+        other._is_refit, bend = True, np.zeros(len(sample))
+        for _ in range(_BACKFITS if bends else 0):
+            bend = shape.means[shape.bin_of(model.sample_fixed)] * np.sqrt(model.unit_variances)
+            other._sample = replace(sample, y=sample.y - bend)
+            other._state = other._solve(other._sample)
+            model = other._unit_model()
+            bend /= np.sqrt(model.unit_variances)
+            values = standardise(model.residuals, model.weights) + bend
+            shape = other._shape = ErrorShape.of(values, model.sample_fixed, model.weights)
+        other._sample = sample
+        if not (self._terms and self._terms.by_domain):
+            other._allow_domain_spreads(model, bend, in_bins)
+        return other
+
+    def _allow_domain_spreads(self, model: UnitModel, bend: FloatArray, in_bins: bool) -> None:
+        """Errors that are not normal are seldom alike in all domains, so each may have a spread."""
+        shape, fixed, residuals = self._shape, model.sample_fixed * in_bins, model.residuals
+        assert shape is not None
+        typical = shape.bin_means(np.abs(shape.centred().values))[shape.bin_of(fixed)]
+        sizes = np.abs(residuals) / np.where(typical > 0, typical, 1.0)
+        factors, factor_variance, chance = domain_factors(self._sample, sizes)
+        if chance > _SPREADS_DIFFER or not factor_variance > 0:
+            return
+        variance = self._variance or UnitVariance.equal(self._sample)
+        self._variance = replace(variance, factors=factors, factor_variance=factor_variance)
+        roots = np.sqrt(factors)[self._sample.codes]
+        values = (standardise(residuals, model.weights) + bend) / roots
+        shape = ErrorShape.of(values, fixed, model.weights)
+        self._shape = shape if bend.any() else shape.centred()
 
     def _variance_draw(self) -> VarianceDraw:
         """The variances of a bootstrap population. An estimate near zero is not taken as true."""

@@ -1,9 +1,12 @@
 """The posterior of the variances, on a grid (Datta and Ghosh 1991).
 
-The priors are flat on the coefficients, on the effects' standard deviations and on the log of the
-unit variance. All but the two ratios integrate out in closed form. The grid is even in
-``asinh(sqrt(ratio / unit))``, where the density is smooth, falls fast, and is symmetric about
-zero, so that the midpoint rule is very accurate.
+The priors are flat on the coefficients and on the log of the unit variance, which integrate out in
+closed form. The grid of the two ratios is even in ``t = asinh(sqrt(ratio / unit))``, where the
+density is smooth, falls fast, and is symmetric about zero, so the midpoint rule is very accurate.
+
+The method "bayes" has flat priors on the effects' standard deviations. The MSE of the other methods
+has one that is flat in t: the same near zero, and like Jeffreys's further out, so that large
+variances are not overstated.
 """
 
 from collections.abc import Iterator
@@ -43,14 +46,15 @@ class Posterior(NamedTuple):
 
 
 class _Density:
-    def __init__(self, data: ClusterStatistics, peak: FloatArray) -> None:
+    def __init__(self, data: ClusterStatistics, peak: FloatArray, flat_in_sd: bool) -> None:
+        self.flat_in_sd = flat_in_sd
         self.data, self.units = data, np.array(data.units)
         freedom = np.array([data.between_dof, data.cluster_dof])
         if data.is_confounded:  # any split of the sum is as likely as any other
             self.units[1], freedom[1] = self.units[0], data.between_dof
             freedom -= 1
         self.free = self.units > 0
-        self.dof = max(data.dof(True) - np.count_nonzero(self.free), 3)
+        self.dof = max(data.dof(True) - flat_in_sd * np.count_nonzero(self.free), 3)
         # Where the data do not bound a standard deviation, its prior fades beyond the others.
         self.reach = np.where(freedom < _ENOUGH, 4 * (1 + peak.sum()), np.inf)
 
@@ -61,7 +65,7 @@ class _Density:
         """The log density of each column of t, and Q there."""
         ratios = self.ratios(t)
         squares, determinants = self.data.evaluate(ratios[0], ratios[1], True)[:2]
-        prior = np.log(np.cosh(t)) - 2 * np.log1p(ratios / self.reach[:, None])
+        prior = self.flat_in_sd * np.log(np.cosh(t)) - 2 * np.log1p(ratios / self.reach[:, None])
         density = prior.sum(axis=0) - (self.dof * np.log(squares) + determinants) / 2
         return np.nan_to_num(density, nan=-np.inf), squares
 
@@ -77,10 +81,12 @@ def _extent(density: _Density, centre: FloatArray, axis: int) -> FloatArray:
     return t[axis].reshape(2, -1)[[0, 1], fallen.argmax(axis=1)]
 
 
-def posterior(data: ClusterStatistics, ratio_u: float, ratio_v: float) -> Posterior:
+def posterior(
+    data: ClusterStatistics, ratio_u: float, ratio_v: float, flat_in_sd: bool
+) -> Posterior:
     """The grid, found by starting from the likelihood's peak at these ratios."""
     peak = np.array([ratio_u, ratio_v])
-    density = _Density(data, peak)
+    density = _Density(data, peak, flat_in_sd)
     centre = np.arcsinh(np.sqrt(peak / np.where(density.free, density.units, np.inf)))
     axes, ends = np.flatnonzero(density.free), np.zeros((2, 2))
     for axis in axes:

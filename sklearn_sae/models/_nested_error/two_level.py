@@ -48,7 +48,7 @@ class TwoLevelFit:
     @cached_property
     def posterior(self) -> Posterior:
         """What the survey says of the variances."""
-        return posterior(self.data, *self._peak)
+        return posterior(self.data, *self._peak, flat_in_sd=self.method == "bayes")
 
     def _integrate(self) -> None:
         grid, domain = self.posterior, self.data.clusters.domain

@@ -98,30 +98,26 @@ def choose_features(X: FloatArray, sizes: FloatArray, features: list[IntArray]) 
     return chosen
 
 
-def domain_factors(
-    sample: Sample, squares: FloatArray, weights: FloatArray
-) -> tuple[FloatArray, float, float]:
+def domain_factors(sample: Sample, sizes: FloatArray) -> tuple[FloatArray, float, float]:
     """Each domain's factor, the factors' variance, and the chance of such differences if it is 0.
 
-    A factor is the best linear predictor from the standardised squared residuals, each of which
-    counts by ``weights``, the share of its error that the fit left in it.
+    ``sizes`` are those of the standardised residuals. A domain's standard deviation is predicted
+    from their mean, as its effect is from that of y; squares would give outliers too much say.
     """
-    n, count = sample.sums(weights), len(sample.domains)
-    if count < 2 or len(sample) < count + 2 or not squares.any():
+    n, count = sample.counts, len(sample.domains)
+    if count < 2 or len(sample) < count + 2 or not np.ptp(sizes) > 0:
         return np.ones(count), 0.0, 1.0
-
-    def mean_squares(values: FloatArray) -> tuple[FloatArray, float, float]:
-        means = sample.sums(weights * values) / np.maximum(n, 1e-300)
-        between = n @ (means - n @ means / n.sum()) ** 2 / (count - 1)
-        within = weights @ (values - means[sample.codes]) ** 2 / (len(sample) - count)
-        return means, float(between), max(float(within), 1e-300)
-
-    means, between, within = mean_squares(squares / np.average(squares, weights=weights))
-    variance = max(between - within, 0.0) * (count - 1) / (n.sum() - n @ n / n.sum())
-    factors = 1 + n * variance / (n * variance + within) * (means - 1)
-    # The test is on the cube roots, which are near normal even where the errors have long tails.
-    _, between, within = mean_squares(np.cbrt(squares))
-    return factors, variance, float(special.fdtrc(count - 1, len(sample) - count, between / within))
+    sizes = sizes / sizes.mean()
+    between, within = sample.sums_of_squares(sizes)
+    between, within = between / (count - 1), max(within / (len(sample) - count), 1e-300)
+    variance = max(between - within, 0.0) * (count - 1) / (len(sample) - n @ n / len(sample))
+    shrinkage = n * variance / (n * variance + within)
+    factors = (1 + shrinkage * (sample.sums(sizes) / n - 1)) ** 2 + variance * (1 - shrinkage)
+    # The test is on the square roots, which are near normal even where the errors have long tails.
+    between, within = sample.sums_of_squares(np.sqrt(sizes))
+    ratio = between * (len(sample) - count) / max(within * (count - 1), 1e-300)
+    chance = float(special.fdtrc(count - 1, len(sample) - count, ratio))
+    return factors / (1 + variance), (1 + variance) ** 4 - 1, chance
 
 
 def _standardised(
@@ -171,7 +167,7 @@ def fit_variance(
     limits = low - (high - low) / 4, high + (high - low) / 4
     variance = UnitVariance(centre, full, columns, limits, np.ones(len(sample.domains)))
     if terms.by_domain:
-        factors, factor_variance, chance = domain_factors(sample, squares / expected, expected)
+        factors, factor_variance, chance = domain_factors(sample, np.sqrt(squares / expected))
         if not terms.choose or chance < 10 * _SIGNIFICANT:
             variance = replace(variance, factors=factors, factor_variance=factor_variance)
     return variance, converged

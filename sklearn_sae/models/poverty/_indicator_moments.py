@@ -7,15 +7,27 @@ from ..._arrays import FloatArray
 from ...indicators.definitions import Average, Indicator, Mean, Poverty, Quantile
 from ...scales import BoxCox
 from .._census.moment_draws import MomentDraws
+from .._census.packed import PackedBlock
+from ._normal_units import Line
 from ._units import Units
 
 
-def expected(average: Average, units: Units, line: float) -> FloatArray:
+def line_of(block: PackedBlock, line: Line) -> Line:
+    """The poverty line of a block's units: their own, or the common one."""
+    if block.threshold is not None and (block.threshold <= 0).any() and np.min(line) > 0:
+        raise ValueError(
+            f"The frame has a poverty line of {block.threshold.min():g}, and all of the survey's "
+            "are above zero. Check that column of the frame."
+        )
+    return line if block.threshold is None else block.threshold
+
+
+def expected(average: Average, units: Units, line: Line) -> FloatArray:
     """The expectation of what each unit adds to the average."""
     return units.shortfall(line, average.order) if isinstance(average, Poverty) else units.mean()
 
 
-def draw_totals(average: Average, draws: MomentDraws, units: Units, line: float) -> FloatArray:
+def draw_totals(average: Average, draws: MomentDraws, units: Units, line: Line) -> FloatArray:
     """A draw of each row's total of it."""
     mean = expected(average, units, line)
     if not isinstance(average, Poverty):

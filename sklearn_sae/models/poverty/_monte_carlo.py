@@ -56,7 +56,7 @@ def gather_areas(
 ) -> list[Area]:
     """Every unobserved unit's fixed part, in an order that does not depend on the census's."""
     pieces: list[list[FloatArray]] = [[] for _ in area_of_row]
-    total, weighted = 0.0, False
+    total, weighted, exponent = 0.0, False, variance and variance.exponent
     for block in census.blocks():
         total += block.starts[-1] if block.count is None else block.count.sum()
         require_memory(
@@ -66,8 +66,8 @@ def gather_areas(
         )
         weighted = block.weight is not None
         columns = [block.linear(fixed), *([block.weight] if weighted else [])]
-        if variance is not None:
-            columns.append(np.sqrt(variance.from_exponent(block.linear(variance.exponent))))
+        if variance is not None and exponent is not None:
+            columns.append(np.sqrt(variance.from_exponent(block.linear(exponent))))
         lines = np.array(columns)
         starts = block.starts
         if block.count is not None:
@@ -86,7 +86,7 @@ def gather_areas(
     observed = _split(area_of_row[census.observed_row], n_areas)
     for rows, seen in zip(_split(area_of_row, n_areas), observed, strict=True):
         rows = rows[np.argsort(row_ranks[rows])]
-        width = 1 + weighted + (variance is not None)
+        width = 1 + weighted + (exponent is not None)
         units = [np.hstack([np.empty((width, 0)), *pieces[row]]) for row in rows]
         joined = np.hstack([u[:, np.lexsort(u[::-1])] if width > 1 else np.sort(u) for u in units])
         weights = np.append(joined[1], census.observed_weight[seen]) if weighted else None
@@ -96,7 +96,7 @@ def gather_areas(
                 rows,
                 sizes,
                 joined[0],
-                None if variance is None else joined[-1],
+                None if exponent is None else joined[-1],
                 weights,
                 census.observed[seen],
             )

@@ -11,6 +11,9 @@ from ..._kernels.normal import normal_cdf
 from ...scales import BoxCox
 from .._census.packed import Linear, PackedBlock
 
+# A poverty line, or one for each unit.
+Line = float | FloatArray
+
 _LEGENDRE = np.polynomial.legendre.leggauss(32)
 _REACH = 6.5
 # The closed form under a log subtracts terms of the order of this ratio's powers.
@@ -49,10 +52,10 @@ class NormalUnits:
         block = self.block
         return block.per_line(self._sd[block.rows]) if block.exponent is None else self._sd
 
-    def _score(self, value: float) -> FloatArray:
+    def _score(self, value: Line) -> FloatArray:
         """How many standard deviations a value on the model's scale lies above each line's mean."""
-        if self.block.exponent is not None:
-            return (value - self.centre) / self._sd
+        if self.block.exponent is not None or np.ndim(value):
+            return (value - self.centre) / self.sd
         return self.block.linear(self.fixed, self._effects - value, -1 / self._sd[self.block.rows])
 
     def outside(self) -> FloatArray:
@@ -71,10 +74,10 @@ class NormalUnits:
             return self.sd**2
         return self.scale.variance(self.centre, self.sd**2)
 
-    def shortfall(self, line: float, order: int) -> FloatArray:
+    def shortfall(self, line: Line, order: int) -> FloatArray:
         """``E (1 - y / line)^order`` over ``y < line`` (Foster, Greer and Thorbecke 1984)."""
         scale = self.scale
-        score = self._score(line if scale is None else float(scale.forward(np.array(line))))
+        score = self._score(line if scale is None else scale.forward(np.array(line)))
         poor = normal_cdf(score)
         if order == 0:
             return poor
@@ -84,7 +87,7 @@ class NormalUnits:
             for k in range(2, order + 1):
                 before, moment = moment, score * moment + (k - 1) * before
             return np.maximum(moment, 0.0) * (self.sd / line) ** order
-        if scale.power != 0 or scale.shift > _MAX_SHIFT_OVER_LINE * line:
+        if scale.power != 0 or scale.shift > _MAX_SHIFT_OVER_LINE * np.min(line, initial=np.inf):
             return self._shortfall_by_quadrature(score, line, order)
         for k in range(1, order + 1):
             tilt = k * self.sd
@@ -92,7 +95,7 @@ class NormalUnits:
             poor += (-1) ** k * comb(order, k) * below
         return np.maximum(poor, 0.0) * (1 + scale.shift / line) ** order
 
-    def _shortfall_by_quadrature(self, score: FloatArray, line: float, order: int) -> FloatArray:
+    def _shortfall_by_quadrature(self, score: FloatArray, line: Line, order: int) -> FloatArray:
         assert self.scale is not None
         top = np.minimum(score, _REACH)
         half = (top + np.hypot(np.minimum(top, 0.0), _REACH)) / 2

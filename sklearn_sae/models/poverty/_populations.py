@@ -3,36 +3,43 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import ndtri
 
 from ..._arrays import FloatArray
 from ..._kernels.normal import normal_cdf
 from ...base.descriptions import Replicate
 from ...frames.block import Block
+from ...indicators.definitions import Poverty
+from ...indicators.lines import PovertyLine
+from ...scales import Scale
 from .._census.moment_draws import MomentDraws
 from .._census.packed import AS_GIVEN, PackedBlock
 from .._common.populations import Drawn, PopulationDraws
 from .._common.unit_model import VarianceDraw
-from ._indicator_moments import draw_totals, expected
+from ._indicator_moments import draw_totals, expected, line_of
+from ._normal_units import Line
 from ._prediction import IndicatorModel
 
 _BINS_PER_SD = 8
+_COPIES = 20
+_GOLDEN = (np.sqrt(5) - 1) / 2
 
 
 class IndicatorSimulator:
     """Draws one population each time that it is called.
 
-    With ``median_share``, the true poverty line is that share of the replicate's true median, so
-    the error of estimating the line counts in the MSE.
+    Where the poverty line comes from the survey, the true one is found from the replicate's
+    population in the same way, so the error of estimating it counts in the MSE.
     """
 
     def __init__(
         self,
         model: IndicatorModel,
         variances: VarianceDraw,
-        line: float,
-        median_share: float | None,
+        line: Line,
+        rule: PovertyLine,
     ) -> None:
-        self.model, self.line, self.median_share = model, line, median_share
+        self.model, self.line, self.rule = model, line, rule
         self.population = PopulationDraws(model.model, model.groups, variances)
         census, X = model.census, model.sample.X
         if model.simulated:
@@ -40,16 +47,32 @@ class IndicatorSimulator:
         self.areas = model.areas() if model.simulated else []
         self.area_order = np.argsort([self.population.ranks[a.groups[0]] for a in self.areas])
         width = np.sqrt(model.model.sigma2_e) / _BINS_PER_SD
-        self.condensed = census.condense(model.fixed, width, model.exponent)
+        self.condensed = census.condense(model.fixed, width, model.extras)
         fixed = model.model.sample_fixed[census.unlinked, None]
         self.unlinked = PackedBlock.pack(Block(census.unlinked_row, None, fixed))
-        if model.exponent is not None:
-            self.unlinked = replace(self.unlinked, exponent=model.exponent(X[census.unlinked]))
+        fields = {name: form(X[census.unlinked]) for name, form in model.extras.given().items()}
+        self.unlinked = replace(self.unlinked, **fields)
 
-    def _true_line(self, drawn: Drawn) -> float:
-        """From the median of the population that the surveyed units stand for."""
-        if self.median_share is None:
+    def _true_line(self, drawn: Drawn) -> Line:
+        """That of the population that the surveyed units stand for."""
+        if not self.rule.is_estimated:
             return self.line
+        if self.rule.threshold is None:
+            return self.rule.median_share * self._true_median(drawn)
+        sample, shape, fixed = self.model.sample, self.model.shape, self.model.model.sample_fixed
+        # Each unit stands for some others, whose errors are evenly spread over their distribution.
+        offsets = (self.population.draws.unit_ranks + 0.5) * _GOLDEN % 1
+        shares = (np.arange(_COPIES)[:, None] + offsets) / _COPIES
+        t = (
+            fixed
+            + drawn.effects
+            + drawn.sd * (ndtri(shares) if shape is None else shape.draw(fixed, shares))
+        )
+        order, y = np.argsort(t.ravel()), (sample.scale or Scale()).inverse(t.ravel())
+        weights = np.ones(len(y)) if sample.weights is None else np.tile(sample.weights, _COPIES)
+        return self.rule.of_weighted(y[order], weights[order])
+
+    def _true_median(self, drawn: Drawn) -> float:
         from scipy.optimize import brentq
 
         sample, shape, fixed = self.model.sample, self.model.shape, self.model.model.sample_fixed
@@ -64,10 +87,10 @@ class IndicatorSimulator:
         ends = centres.min() / unit - reach, centres.max() / unit + reach
         median = unit * np.array(brentq(excess, *ends, xtol=2e-12 if shape is None else 1e-4))
         median = median if sample.scale is None else sample.scale.inverse(median)
-        return self.median_share * float(median)
+        return float(median)
 
     def _totals(
-        self, rng: np.random.Generator, drawn: Drawn, y: FloatArray, line: float
+        self, rng: np.random.Generator, drawn: Drawn, y: FloatArray, line: Line
     ) -> list[FloatArray]:
         """Each average's total over each group's unobserved units."""
         model, census = self.model, self.model.census
@@ -75,19 +98,24 @@ class IndicatorSimulator:
             return []
         law = model.law(drawn.group_effects, drawn.spread, drawn.variances)
         units, apart = law.units(self.condensed, AS_GIVEN), law.units(self.unlinked, AS_GIVEN)
-        # How a group's clusters differ from each other adds nothing random to its total.
-        random_share = census.unseen_share * drawn.variances / (drawn.variances + drawn.spread)
-        moments, totals = MomentDraws(self.condensed, self.population.ranks, random_share, rng), []
+        between, totals = drawn.spread / (drawn.variances + drawn.spread), []
         for average in model.averages.values():
-            errors = average.of_units(y[census.unlinked], line) - expected(average, apart, line)
+            # How a group's clusters differ from each other adds nothing random to its total. That
+            # is this share of a unit's variance, and about 2 / pi of it for a yes or no.
+            is_count = isinstance(average, Poverty) and average.order == 0
+            share = census.unseen_share * (1 - between * (2 / np.pi if is_count else 1.0))
+            moments = MomentDraws(self.condensed, self.population.ranks, share, rng)
+            errors = average.of_units(y, line)[census.unlinked]
+            errors = errors - expected(average, apart, line_of(self.unlinked, line))
             totals.append(
-                draw_totals(average, moments, units, line) + census.unlinked_totals(errors)
+                draw_totals(average, moments, units, line_of(self.condensed, line))
+                + census.unlinked_totals(errors)
             )
         return totals
 
     def __call__(self, rng: np.random.Generator) -> Replicate:
         model, drawn = self.model, self.population(rng)
-        sample = self.population.survey(rng, drawn, model.shape)
+        sample = self.population.survey(rng, drawn)
         y, line = sample.original_y, self._true_line(drawn)
         totals = self._totals(rng, drawn, y, line)
         outcome = model.simulation(y, line, drawn.variances, drawn.spread).run(

@@ -1,5 +1,7 @@
 """What a fitted nested-error model says about indicators."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 
@@ -10,11 +12,11 @@ from ...frames.regions import Regions
 from ...indicators.definitions import Average, Indicator
 from ...inputs.messages import name_domains
 from .._census.linked import LinkedCensus
-from .._census.packed import Linear, PackedBlock
-from .._common.error_shape import ErrorShape
+from .._census.packed import Extras, Linear, PackedBlock
 from .._common.unit_model import UnitModel
-from ._indicator_moments import expected
+from ._indicator_moments import expected, line_of
 from ._monte_carlo import Area, Outcome, Simulation, gather_areas, stratified_normals
+from ._normal_units import Line
 from ._units import UnitLaw
 
 _OUTSIDE = "the range of the transform's inverse"
@@ -27,16 +29,20 @@ class IndicatorModel:
         self,
         model: UnitModel,
         fixed: Linear,
-        shape: ErrorShape | None,
         census: LinkedCensus,
         indicators: dict[str, Indicator],
+        line_column: int | None = None,
     ) -> None:
-        self.model, self.fixed, self.shape, self.census = model, fixed, shape, census
+        self.model, self.fixed, self.shape, self.census = model, fixed, model.shape, census
         self.sample, self.groups, self.rows = model.sample, census.groups, census.groups.rows
         self.names = list(indicators)
         self.averages = {n: each for n, each in indicators.items() if isinstance(each, Average)}
         self.simulated = {n: each for n, each in indicators.items() if n not in self.averages}
-        self.exponent = None if model.variance is None else model.variance.exponent
+        self.extras = Extras(None if model.variance is None else model.variance.exponent)
+        if line_column is not None:
+            selects = (np.arange(len(fixed.coef)) == line_column) * 1.0
+            own_line = Linear(float(fixed.centre[line_column]), fixed.centre, selects)
+            self.extras = self.extras._replace(threshold=own_line)
 
     def law(self, effects: FloatArray, variance: FloatArray, errors: FloatArray) -> UnitLaw:
         """From each group's mean and variance of effects, and its variance of errors."""
@@ -54,7 +60,7 @@ class IndicatorModel:
         return gather_areas(self.census, self.fixed, self.model.variance, area, ranks)
 
     def simulation(
-        self, y: FloatArray, line: float, errors: FloatArray, spread: FloatArray
+        self, y: FloatArray, line: Line, errors: FloatArray, spread: FloatArray
     ) -> Simulation:
         """For the indicators with no closed form, given each group's two variances."""
         indicators, n_clusters = (
@@ -62,11 +68,18 @@ class IndicatorModel:
             1 / np.maximum(self.groups.concentration, 1e-12),
         )
         return Simulation(
-            indicators, y, np.sqrt(errors), spread, n_clusters, self.shape, self.sample.scale, line
+            indicators,
+            y,
+            np.sqrt(errors),
+            spread,
+            n_clusters,
+            self.shape,
+            self.sample.scale,
+            float(np.mean(line)),
         )
 
     def assemble(
-        self, totals: list[FloatArray], simulated: list[FloatArray], y: FloatArray, line: float
+        self, totals: list[FloatArray], simulated: list[FloatArray], y: FloatArray, line: Line
     ) -> FloatArray:
         """All indicators in order, given the averages' totals over the unobserved units."""
         values = dict(zip(self.simulated, simulated, strict=True))
@@ -79,11 +92,15 @@ class IndicatorModel:
             values[name] = np.clip(total / mass, *average.bounds)
         return np.array([values[name] for name in self.names])
 
-    def predict(self, line: float, n_draws: int, seed: int) -> FloatArray:
+    def predict(
+        self, line: Line, shifts: Mapping[int, float], n_draws: int, seed: int
+    ) -> FloatArray:
         """Each indicator's expectation given the survey."""
         effects, y = self.model.effects.of_groups(self.groups), self.sample.original_y
         errors = self.model.group_variances(self.groups)
-        totals = self._totals(self.law(effects.mean, effects.unit_variance, errors), line)
+        totals = self._totals(
+            self.law(effects.mean, effects.unit_variance, errors)._replace(shifts=shifts), line
+        )
 
         def start(area: Area) -> tuple[np.random.Generator, FloatArray]:
             # Seeded by size, so an area's result depends on no label and on no other area.
@@ -104,7 +121,7 @@ class IndicatorModel:
             simulated = self._report(simulation.run(self.areas(), start))
         return self.assemble(totals, simulated, y, line)
 
-    def _totals(self, law: UnitLaw, line: float) -> list[FloatArray]:
+    def _totals(self, law: UnitLaw, line: Line) -> list[FloatArray]:
         if not self.averages:
             return []
         scale = self.sample.scale
@@ -112,12 +129,13 @@ class IndicatorModel:
 
         def evaluate(block: PackedBlock, fixed: Linear) -> list[FloatArray]:
             units = law.units(block, fixed)
-            values = [expected(average, units, line) for average in self.averages.values()]
+            own = line_of(block, line)
+            values = [expected(average, units, own) for average in self.averages.values()]
             return [*values, units.outside()] if has_limits else values
 
         with np.errstate(over="ignore", invalid="ignore"):
             totals = self.census.totals(
-                self.fixed, evaluate, len(self.averages) + has_limits, self.exponent
+                self.fixed, evaluate, len(self.averages) + has_limits, self.extras
             )
         overflows = self.groups.by_row(~np.isfinite(totals).all(axis=0)) > 0
         if overflows.any():

@@ -1,24 +1,35 @@
 """The distribution of a census's units about their fixed part, with normal errors or others."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._arrays import FloatArray
+from ...indicators.definitions import Poverty
 from ...scales import BoxCox, Scale
 from .._census.packed import Linear, PackedBlock
-from .._common.error_shape import ErrorShape, Expectation
+from .._common.error_shape import ErrorShape
+from .._common.expectation import Expectation
+from .._common.unit_model import UnitModel
 from .._common.unit_variance import UnitVariance
-from ._normal_units import NormalUnits
+from ._normal_units import Line, NormalUnits
+
+_MOST_LINES = 32
+_FEWEST_ON_A_SIDE = 5
 
 
 class EmpiricalUnits:
-    """What ``NormalUnits`` gives, for errors that are distributed as the residuals are."""
+    """What ``NormalUnits`` gives, for errors that are distributed as the residuals are.
 
-    def __init__(self, expect: Expectation, scale: BoxCox | None) -> None:
-        self.expect, self.scale = expect, scale
+    ``shifts`` moves all units on the model's scale, for the poverty measure of each order.
+    """
+
+    def __init__(
+        self, expect: Expectation, scale: BoxCox | None, shifts: Mapping[int, float]
+    ) -> None:
+        self.expect, self.scale, self.shifts = expect, scale, shifts
         self._inverse: Callable[[FloatArray], FloatArray] = (scale or Scale()).inverse
 
     def outside(self) -> FloatArray:
@@ -41,13 +52,25 @@ class EmpiricalUnits:
         squares = self.expect(lambda t: (self._inverse(t) - centre) ** 2)
         return np.maximum(squares - (self._mean - centre) ** 2, 0.0)
 
-    def shortfall(self, line: float, order: int) -> FloatArray:
-        """``E (1 - y / line)^order`` over ``y < line``."""
+    def shortfall(self, line: Line, order: int) -> FloatArray:
+        """``E (1 - y / line)^order`` over ``y < line``. Many different lines are interpolated."""
+        nodes = np.unique(line)
+        if len(nodes) == 1:
+            return self._shortfall(float(nodes[0]), order)
+        if len(nodes) > _MOST_LINES:
+            spaced = np.geomspace if nodes[0] > 0 else np.linspace
+            nodes = spaced(nodes[0], nodes[-1], _MOST_LINES)
+        shares = (np.interp(line, nodes, hat) for hat in np.eye(len(nodes)))
+        return np.sum(
+            [s * self._shortfall(x, order) for x, s in zip(nodes, shares, strict=True)], 0
+        )
+
+    def _shortfall(self, line: float, order: int) -> FloatArray:
+        shift = self.shifts.get(order, 0.0)
         if order == 0:
-            return np.clip(
-                self.expect.below(float((self.scale or Scale()).forward(np.array(line)))), 0, 1
-            )
-        gaps = self.expect(lambda t: np.maximum(1 - self._inverse(t) / line, 0.0) ** order)
+            limit = float((self.scale or Scale()).forward(np.array(line)))
+            return np.clip(self.expect.below(limit - shift), 0, 1)
+        gaps = self.expect(lambda t: np.maximum(1 - self._inverse(t + shift) / line, 0.0) ** order)
         return np.maximum(gaps, 0.0)
 
 
@@ -67,6 +90,7 @@ class UnitLaw(NamedTuple):
     unit_variance: UnitVariance | None
     shape: ErrorShape | None
     scale: BoxCox | None
+    shifts: Mapping[int, float] = {}
 
     def units(self, block: PackedBlock, fixed: Linear) -> Units:
         """The distribution of each line of a block."""
@@ -83,4 +107,42 @@ class UnitLaw(NamedTuple):
         linear = block.linear(fixed)
         centre, variance = linear + self.effects[group], self.effect_variance[group]
         expect = Expectation(self.shape, linear, centre, variance, np.sqrt(errors))
-        return EmpiricalUnits(expect, self.scale)
+        return EmpiricalUnits(expect, self.scale, self.shifts)
+
+
+def calibrate(model: UnitModel, line: Line, orders: Iterable[int]) -> dict[int, float]:
+    """By order, the shift at which the model expects as much poverty as the survey's units have.
+
+    Residuals are smooth where y is not. Answers heap on round numbers, the line among them, and
+    the predicted effects blur the errors' shape. Either would bias every domain the same way.
+    """
+    sample, effects, y = model.sample, model.effects, model.sample.original_y
+    poor = np.count_nonzero(y < line)
+    if model.shape is None or min(poor, len(y) - poor) < _FEWEST_ON_A_SIDE:
+        return {}
+    centre, unit = model.sample_fixed + effects.of_units(sample), np.sqrt(model.sigma2_e)
+    sd = np.sqrt(model.unit_variances) * np.ones(len(y))
+    expect = Expectation(
+        model.shape, model.sample_fixed, centre, effects.variance_of_units(sample), sd
+    )
+    shifts = {}
+    for order in orders:
+        observed = np.average(Poverty(order).of_units(y, line), weights=model.weights)
+
+        def gap(shift: float, order: int = order, observed: float = observed) -> float:
+            units = EmpiricalUnits(expect, sample.scale, {order: shift})
+            expected = np.average(units.shortfall(line, order), weights=model.weights)
+            return float(np.log(max(expected, 1e-300) / observed))
+
+        # The log of the expected value is nearly linear in the shift: secant steps settle it.
+        a, at_a = 0.0, gap(0.0)
+        b = unit * np.clip(at_a / 2, -0.5, 0.5)
+        for _ in range(8):
+            at_b = gap(b)
+            if at_b == at_a:
+                break
+            a, at_a, b = b, at_b, np.clip(b - at_b * (b - a) / (at_b - at_a), -unit, unit)
+            if abs(b - a) < 1e-3 * unit:
+                break
+        shifts[order] = float(b)
+    return shifts

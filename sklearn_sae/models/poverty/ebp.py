@@ -2,28 +2,28 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from ..._arrays import FloatArray
-from ..._kernels.inequality import quantiles
 from ...base.descriptions import Replicate, Simulator
 from ...carriers.estimates import Estimates
 from ...carriers.rows import Rows
 from ...carriers.sample import Sample
-from ...exceptions import OutOfRangeWarning, warn
 from ...frames.regions import Regions
 from ...indicators.definitions import Average, Mean, Poverty, read_indicators
+from ...indicators.lines import PovertyLine
 from ...inputs.parameters import check_choice, check_flag
 from ...parallel import seed_sequence
 from .._census.linked import LinkedCensus, warn_if_weights_differ
-from .._common.error_shape import ERRORS, ErrorShape
+from .._common.error_shape import ERRORS
 from .._nested_error.model import NestedErrorModel
 from ._indicator_moments import rough_error
 from ._populations import IndicatorSimulator
 from ._prediction import IndicatorModel
+from ._units import calibrate
 
 
 class EBP(NestedErrorModel):
@@ -41,9 +41,11 @@ class EBP(NestedErrorModel):
         "quantile_10", "gini" or "quintile_share". A function gets a domain's y in ascending order,
         and also ``weights`` and ``threshold`` if it has parameters of those names. A list, or a
         dict by name, gives several in one pass: ``predict`` then has a column for each.
-    threshold : float, optional
+    threshold : float, str or function, optional
         The poverty line, on y's own scale. Units strictly below it are poor. By default,
-        ``median_share`` times the survey's weighted median.
+        ``median_share`` times the survey's weighted median. A name is that of a column of X and of
+        the census with each unit's own line, which is no feature. A function gets the survey's y
+        and weights, and the error of its result counts in the MSE.
     median_share : float, default=0.6
         Sets the relative line, whose own error then counts in the MSE.
     keep_observed : bool, default=True
@@ -69,8 +71,8 @@ class EBP(NestedErrorModel):
 
     Attributes
     ----------
-    threshold_ : float
-        The poverty line in use; NaN if no indicator needs one.
+    threshold_ : float or ndarray of shape (n_samples,)
+        The poverty line in use, or each survey row's; NaN if no indicator needs one.
     errors_ : {"normal", "empirical"}
         The distribution in use.
     coef_, intercept_, sigma2_u_, sigma2_e_, domains_, random_effects_, shrinkage_
@@ -92,12 +94,14 @@ class EBP(NestedErrorModel):
     _leaves_scale = True
     _keeps_census = True
     _released_behaviour = {**NestedErrorModel._released_behaviour, "errors": "normal"}
-    _shape: ErrorShape | None = None
+    _reshaped: NestedErrorModel | None = None  # with empirical errors, where those are in use
+    _shifts: Mapping[int, float] = {}
+    _line_column: int | None = None
 
     def __init__(
         self,
         indicator: Any = "mean",
-        threshold: float | None = None,
+        threshold: Any = None,
         *,
         median_share: float = 0.6,
         keep_observed: bool = True,
@@ -131,64 +135,57 @@ class EBP(NestedErrorModel):
         super()._check_params()
         check_flag("keep_observed", self.keep_observed)
         check_choice("errors", self.errors, ERRORS)
-        line = self.threshold
-        if line is not None and not (isinstance(line, Real) and np.isfinite(line)):
-            raise ValueError(
-                f"threshold must be a finite number, not {line!r}. For a line relative to the "
-                "median, leave it out and set median_share."
-            )
-        if not isinstance(self.median_share, Real) or not 0 < self.median_share <= 5:
-            raise ValueError(
-                f"median_share must be a share such as 0.6, not {self.median_share!r}."
-            )
         if not isinstance(self.n_draws, Integral) or self.n_draws < 1:
             raise ValueError(f"n_draws must be a whole number from 1 up, not {self.n_draws!r}.")
 
     def _accept(self, sample: Sample) -> Sample:
         self._indicators = read_indicators(self.indicator)
         self._is_several = isinstance(self.indicator, list | tuple | Mapping)
-        self._needs_line = any(each.needs_line for each in self._indicators.values())
+        self._line = PovertyLine(self.threshold, self.median_share, self._indicators.values())
         self._seed = int(seed_sequence(self.random_state).generate_state(1)[0])
-        if self.threshold is not None and not self._needs_line:
-            raise ValueError(
-                f"threshold is given, but indicator={self.indicator!r} has no use for it. For the "
-                "share below it, pass indicator='head_count'."
-            )
-        return super()._accept(sample)
+        column, self._line_column = self._line.column, None
+        if column is None:
+            return super()._accept(sample)
+        if any(
+            each.needs_line and not isinstance(each, Average) for each in self._indicators.values()
+        ):
+            raise ValueError("A function of y takes one poverty line, not one per unit.")
+        # The column stays among the features, with no coefficient, so that a census is read for it.
+        sample = super()._accept(replace(sample, extras=self._line.take_column(sample).extras))
+        self._line_column = sample.feature_names.index(column)
+        others = np.arange(sample.X.shape[1]) != self._line_column
+        self._in_mean = others if self._in_mean is None else others & self._in_mean
+        return sample
+
+    def _upgrade(self, state: dict[str, Any], stored_format: int) -> None:
+        super()._upgrade(state, stored_format)
+        if "_indicators" in state:
+            indicators = state["_indicators"].values()
+            line = state["threshold"] if state["_needs_line"] else None
+            state["_line"] = PovertyLine(line, state["median_share"], indicators)
 
     def _fit(self, sample: Sample) -> None:
         super()._fit(sample)
-        self._shape = None if self._is_linear() else self._unit_model().shape(self.errors)
-        self.errors_ = "normal" if self._shape is None else "empirical"
-        self.threshold_ = self._line(sample) if self._needs_line else np.nan
+        self.threshold_ = self._line.of_survey(sample)
+        self._reshaped, self._shifts = None, {}
+        if not self._is_linear():
+            self._reshaped = self._with_errors(self.errors)
+        self.errors_ = "normal" if self._reshaped is None else "empirical"
+        if self._reshaped is not None:
+            orders = {i.order for i in self._indicators.values() if isinstance(i, Poverty)}
+            self._shifts = calibrate(self._reshaped._unit_model(), self.threshold_, orders)
+
+    @property
+    def _in_use(self) -> NestedErrorModel:
+        return self._reshaped or self
+
+    def _assumes_normal_errors(self) -> bool:
+        return self.errors == "normal" and not self._is_linear()
 
     def _is_linear(self) -> bool:
         """Whether only the mean of y itself is wanted, which no shape of the errors changes."""
         is_mean = all(isinstance(each, Mean) for each in self._indicators.values())
         return is_mean and self._sample.scale is None
-
-    def _line(self, sample: Sample) -> float:
-        y = sample.original_y
-        if self.threshold is None:
-            weights = np.ones(len(y)) if sample.weights is None else sample.weights[np.argsort(y)]
-            line = self.median_share * float(quantiles(np.sort(y)[None], weights[None], 0.5)[0])
-        else:
-            line = float(self.threshold)
-        has_gap = any(isinstance(i, Poverty) and i.order for i in self._indicators.values())
-        least = 0.0 if has_gap or self.threshold is None else -np.inf
-        least = least if sample.scale is None else max(least, 0 - sample.scale.shift)
-        if line <= least:
-            raise ValueError(
-                f"The poverty line is {line:g}, and must be above {least:g} here. Pass a threshold "
-                "on y's own scale."
-            )
-        if not y.min() < line <= y.max():
-            warn(
-                f"The poverty line {line:g} is outside the range of the survey's y ({y.min():g} to "
-                f"{y.max():g}). It must be on y's own scale, not on the transformed one.",
-                OutOfRangeWarning,
-            )
-        return line
 
     def _model(self, rows: Rows) -> IndicatorModel:
         if rows.sizes is None and not self._is_additive():
@@ -198,7 +195,11 @@ class EBP(NestedErrorModel):
             )
         census = LinkedCensus.of(self._sample, rows, self.keep_observed, self._is_linear())
         return IndicatorModel(
-            self._unit_model(), self._fixed, self._shape, census, self._indicators
+            self._in_use._unit_model(),
+            self._in_use._fixed,
+            census,
+            self._indicators,
+            self._line_column,
         )
 
     def _shaped(self, per_indicator: Any) -> Any:
@@ -208,9 +209,11 @@ class EBP(NestedErrorModel):
         return np.array(per_indicator)[:, None] if self._is_several else per_indicator[0]
 
     def _predict(self, rows: Rows) -> FloatArray:
-        if self._needs_line and self.threshold is None:
+        if self._line.is_estimated:
             warn_if_weights_differ(self._sample, rows, "the median that sets the poverty line")
-        return self._shaped(self._model(rows).predict(self.threshold_, self.n_draws, self._seed))
+        return self._shaped(
+            self._model(rows).predict(self.threshold_, self._shifts, self.n_draws, self._seed)
+        )
 
     def _estimate(self, rows: Rows, with_spread: bool = False) -> Estimates:
         estimates = super()._estimate(rows)
@@ -228,10 +231,8 @@ class EBP(NestedErrorModel):
         return replace(estimates, spread=self._shaped(np.array(spread)))
 
     def _simulator(self, rows: Rows) -> Simulator:
-        is_relative = self._needs_line and self.threshold is None
-        share = self.median_share if is_relative else None
         simulate = IndicatorSimulator(
-            self._model(rows), self._variance_draw(), self.threshold_, share
+            self._model(rows), self._in_use._variance_draw(), self.threshold_, self._line
         )
 
         def draw(rng: np.random.Generator) -> Replicate:
@@ -262,3 +263,9 @@ class EBP(NestedErrorModel):
         if others or not isinstance(average, Average):
             raise ValueError("This needs one indicator that is a mean over units.")
         return average.of_units(sample.original_y, self.threshold_)
+
+    def _survey_averages(self) -> dict[str, FloatArray]:
+        y, pairs = self._sample.original_y, self._indicators.items()
+        return {
+            n: each.of_units(y, self.threshold_) for n, each in pairs if isinstance(each, Average)
+        }

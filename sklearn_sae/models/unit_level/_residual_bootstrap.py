@@ -10,7 +10,6 @@ from ...base.descriptions import Replicate
 from ...carriers.groups import Groups
 from ...carriers.rows import Rows
 from .._common.effects import clusters_or_domains
-from .._common.error_shape import ErrorShape
 from .._common.populations import PopulationDraws
 from .._common.unit_model import UnitModel, VarianceDraw
 from ._learner import domain_means
@@ -33,7 +32,7 @@ def _pick(pool: FloatArray, normals: FloatArray) -> FloatArray:
 class ResidualBootstrap:
     """``rest`` is the total of the fixed part over each row's unobserved units.
 
-    A later step may ask for errors of its own ``shape``, which then replaces the pooled ones.
+    Errors are drawn from the model's ``shape`` if it has one, and else from the pooled residuals.
     """
 
     def __init__(
@@ -42,10 +41,14 @@ class ResidualBootstrap:
         rows: Rows,
         rest: FloatArray,
         variances: VarianceDraw,
-        shape: ErrorShape | None,
     ) -> None:
         sample = self.sample = model.sample
-        self.rows, self.rest, self.shape, self.fixed = rows, rest, shape, model.fixed(sample.X)
+        self.rows, self.rest, self.shape, self.fixed = (
+            rows,
+            rest,
+            model.shape,
+            model.fixed(sample.X),
+        )
         lowest, residuals = clusters_or_domains(sample), sample.y - model.sample_fixed
         means, n = lowest.sums(residuals) / lowest.counts, lowest.counts[lowest.codes]
         within = (residuals - means[lowest.codes])[n > 1] / np.sqrt(1 - 1 / n[n > 1])

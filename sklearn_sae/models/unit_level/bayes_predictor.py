@@ -14,7 +14,7 @@ from ...base import Model
 from ...base.descriptions import AnalyticError, Simulator, Unobserved
 from ...carriers.rows import Rows
 from ...carriers.sample import Sample
-from ...exceptions import warn
+from ...exceptions import BoundaryWarning, MisfitWarning, warn
 from ...frames.block import Block
 from ...inputs.limits import require_memory
 from ...inputs.messages import name_domains
@@ -159,7 +159,10 @@ class BayesPredictor(Model):
         flat = variances <= 1e-24 * np.var(sample.y)
         if flat.any():
             where = "" if self.pooled else f" in {name_domains(sample.domains[flat])}"
-            warn(f"The unit variance is estimated at zero{where}: y fits exactly, so the MSE is 0.")
+            warn(
+                f"The unit variance is estimated at zero{where}: y fits exactly, so the MSE is 0.",
+                BoundaryWarning,
+            )
         elif (
             self.pooled
             and not self._is_refit
@@ -167,7 +170,8 @@ class BayesPredictor(Model):
         ):
             warn(
                 "Domains differ beyond their features, which the pooled BayesPredictor leaves "
-                "out, so its MSE is too small and its intervals too short. Use EBLUP."
+                "out, so its MSE is too small and its intervals too short. Use EBLUP.",
+                MisfitWarning,
             )
 
     def summary(self) -> Summary:

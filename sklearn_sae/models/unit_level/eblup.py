@@ -17,7 +17,6 @@ from ...base.descriptions import (
 )
 from ...carriers.estimates import Estimates
 from ...carriers.rows import Rows
-from .._common.error_shape import ErrorShape
 from .._common.populations import MeanSimulator
 from .._nested_error import mse, prediction, two_level_mse
 from .._nested_error.fit import NestedErrorFit
@@ -144,11 +143,8 @@ class EBLUP(NestedErrorModel):
             return prediction.predict(fit, rows), leading
         return self._unit_model().plug_in(other._unit_model(), rows)
 
-    def _simulator(self, rows: Rows, shape: ErrorShape | None = None) -> Simulator:
-        return MeanSimulator(self._unit_model(), rows, self._variance_draw(), shape)
-
-    def _error_shape(self, errors: str) -> ErrorShape | None:
-        return self._unit_model().shape(errors)
+    def _simulator(self, rows: Rows) -> Simulator:
+        return MeanSimulator(self._unit_model(), rows, self._variance_draw())
 
     def _batch_simulator(self, rows: Rows) -> BatchSimulator | None:
         if isinstance(self._state, TwoLevelFit):

@@ -21,6 +21,7 @@ from ...inputs.parameters import check_flag
 from .._census.linked import LinkedCensus, warn_if_weights_differ
 from .._census.moment_draws import MomentDraws
 from .._census.packed import AS_GIVEN, Linear, PackedBlock
+from .._common.clustered import read_clusters
 from .._common.populations import PopulationDraws
 from .._common.summary import Summary, information_criteria
 from .._common.unit_model import UnitModel
@@ -130,10 +131,10 @@ class LogisticEBP(GroupedModel):
                 f"in {name_rows(wrong)}. Pass a comparison, such as y == 2. For the share of a "
                 "continuous y below a line, EBP(indicator='head_count') is more precise."
             )
-        sample = super()._accept(sample)
-        if self.n_nodes == 1 and sample.clusters is None:
+        clusters = read_clusters(sample) if self.n_nodes == 1 and self.cluster_effects else None
+        if self.n_nodes == 1 and (clusters is None or len(clusters) == len(sample)):
             raise ValueError("n_nodes=1 is for a model with clusters. Without, take 5 to 200.")
-        return sample
+        return super()._accept(sample)
 
     def _solve(self, sample: Sample, adjusted: bool) -> LogisticFit:
         units, weights = self._grouped, np.ones(len(sample))
@@ -220,7 +221,7 @@ class LogisticEBP(GroupedModel):
         totals = census.totals(self._fixed, evaluate, 1)[0] + census.observed_totals(self._sample.y)
         return np.clip(census.groups.by_row(totals) / rows.mass, 0.0, 1.0)  # against rounding only
 
-    def _unit_model(self, fit: LogisticFit) -> UnitModel:
+    def _as_normal(self, fit: LogisticFit) -> UnitModel:
         """On the logit scale, a unit is like a normal one with the variance 1 / (p (1 - p))."""
         sample, linear, effects = self._sample, self._grouped.fixed(fit.coef), fit.all_effects
         fixed = linear(sample.X)
@@ -232,7 +233,7 @@ class LogisticEBP(GroupedModel):
         estimates = super()._estimate(rows)
         if not with_spread:
             return estimates
-        model, shares = self._unit_model(self._state), np.clip(estimates.values, 1e-12, 1 - 1e-12)
+        model, shares = self._as_normal(self._state), np.clip(estimates.values, 1e-12, 1 - 1e-12)
         if self._sample.clusters is None:
             spread = self._grouped.spread(rows, self.sigma2_u_, model.sigma2_e)
         else:
@@ -244,7 +245,7 @@ class LogisticEBP(GroupedModel):
         # With few successes ML puts sigma too low, often at zero, and the intervals fall short.
         fit = self._solve(sample, adjusted=units.has_effects or sample.clusters is not None)
         fit = fit if fit.converged and fit.sigma < MAX_SIGMA else self._state
-        model, census = self._unit_model(fit), LinkedCensus.of(sample, rows, self.keep_observed)
+        model, census = self._as_normal(fit), LinkedCensus.of(sample, rows, self.keep_observed)
         population = PopulationDraws(model, census.groups, model.cautious_variances((0.0, 0.0)))
         rest = census.condense(units.fixed(fit.coef), _BIN_WIDTH)
 

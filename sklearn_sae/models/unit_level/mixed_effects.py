@@ -1,9 +1,10 @@
 """Machine learning with domain effects."""
 
+import copy
 from dataclasses import replace
 from functools import partial
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
@@ -80,6 +81,8 @@ class MixedEffectsRegressor(ClusteredModel, LearnerModel):
     >>> bool(model.sigma2_u_ > 1), model.predict(data.frame).shape
     (True, (30,))
     """
+
+    _shape: ErrorShape | None = None  # set only in a copy, by _with_errors
 
     def __init__(
         self,
@@ -202,7 +205,14 @@ class MixedEffectsRegressor(ClusteredModel, LearnerModel):
         """The survey's own fixed parts are the held-out ones."""
         sample, held_out = self._sample, self._sample.y - self._held_out_residuals()
         model = self._one_way._unit_model()
-        return replace(model, sample=sample, fixed=self._fixed, sample_fixed=held_out, coef=None)
+        return replace(
+            model,
+            sample=sample,
+            fixed=self._fixed,
+            sample_fixed=held_out,
+            coef=None,
+            shape=self._shape,
+        )
 
     def _unobserved(self, rows: Rows) -> Unobserved:
         if rows.frame is not None and rows.census is None:
@@ -216,11 +226,12 @@ class MixedEffectsRegressor(ClusteredModel, LearnerModel):
         # A bootstrap asks for the blocks in every replicate.
         return replace(units, blocks=partial(iter, list(units.blocks())))
 
-    def _error_shape(self, errors: str) -> ErrorShape | None:
-        return self._unit_model().shape(errors)
+    def _with_errors(self, errors: str, in_bins: bool = True) -> Self | None:
+        """A bend is the regressor's to find, so the bins keep no means."""
+        shape, other = self._unit_model().residual_shape(errors, in_bins), copy.copy(self)
+        other._shape = shape and shape.centred()
+        return None if shape is None else other
 
-    def _simulator(self, rows: Rows, shape: ErrorShape | None = None) -> Simulator:
+    def _simulator(self, rows: Rows) -> Simulator:
         variances = self._one_way._variance_draw()
-        return ResidualBootstrap(
-            self._unit_model(), rows, self._rest_totals(rows), variances, shape
-        )
+        return ResidualBootstrap(self._unit_model(), rows, self._rest_totals(rows), variances)

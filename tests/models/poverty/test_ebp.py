@@ -290,7 +290,7 @@ def test_line_on_the_log_scale_is_noticed(people):
         ([EBP(["gini", "gini"])], "no name twice"),
         ([EBP(threshold=LINE)], "no use for it"),
         ([EBP("poverty_gap", 0)], "must be above 0"),
-        ([EBP("head_count", "60%")], "median_share"),
+        ([EBP("head_count", "60%")], "is no column"),
         ([EBP(n_draws=0)], "n_draws"),
         ([EBP(lambda y: y)], "one number"),
         ([EBP("gini"), RatioBenchmark()], "add up"),

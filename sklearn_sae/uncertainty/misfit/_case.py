@@ -1,0 +1,75 @@
+"""The estimates under suspicion, and what the checks share."""
+
+import copy
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..._arrays import FloatArray
+from ...base import Step, refit_chain, run_chain
+from ...carriers.estimates import Estimates
+from ...carriers.sample import Sample
+from ...exceptions import collect_warnings
+from ...models._common.clustered import read_clusters
+from ...models._common.effects import clusters_or_domains
+
+
+class Case:
+    """A chain's final estimates. What costs a pass over the census is done only when asked for."""
+
+    def __init__(self, estimates: Estimates) -> None:
+        self.estimates, self.rows = estimates, estimates.rows
+        self.sample: Sample = estimates.model._sample
+        self.clusters = self.sample.clusters or read_clusters(self.sample)
+
+    @cached_property
+    def error(self) -> FloatArray:
+        """Roughly each estimate's root MSE."""
+        with collect_warnings():
+            spread = run_chain(self.estimates.steps, self.rows, with_spread=True).spread
+        assert spread is not None
+        return spread
+
+    def shift_with(self, step: Step, **options: Any) -> float:
+        """How far the estimates move, in root MSEs, if one step is fitted with other options.
+
+        Of several quantities, the one that moves most counts. Zero if the other fit fails.
+        """
+        steps, changed = list(self.estimates.steps), copy.copy(step)
+        vars(changed).update(options)
+        steps[steps.index(step)] = changed
+        try:
+            with collect_warnings():
+                rows = replace(self.rows, _memo=dict(self.rows._memo))
+                values = run_chain(refit_chain(steps, self.sample), rows).values
+        except ValueError:
+            return 0.0
+        moves = np.nansum((values - self.estimates.values) ** 2, axis=-1)
+        errors = np.nansum(self.error**2, axis=-1)
+        return float(np.sqrt(moves / np.where(errors > 0, errors, np.inf)).max())
+
+    def variance_of_sum(self, scores: FloatArray) -> float:
+        """That of the sum of one score per survey row, with clusters drawn independently."""
+        sums = scores if self.clusters is None else self.clusters.sums(scores)
+        return float(len(sums) * sums.var(ddof=1)) if len(sums) > 1 else np.inf
+
+    def domain_means(self, values: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Each sampled domain's weighted mean of some values, and its sampling variance.
+
+        The variances within and between clusters are pooled, since a small domain cannot show them.
+        """
+        sample, clusters = self.sample, self.clusters or clusters_or_domains(self.sample)
+        weights = np.ones(len(sample)) if sample.weights is None else sample.weights
+        weights = weights / sample.sums(weights)[sample.codes]
+        n, plain = clusters.counts, clusters.sums(values) / clusters.counts
+        within = np.sum((values - plain[clusters.codes]) ** 2) / max(len(sample) - len(n), 1)
+        gaps = plain - (sample.sums(values) / sample.counts)[clusters.domain]
+        excess = n @ gaps**2 - within * (len(n) - len(sample.domains))
+        between = max(excess, 0.0) / max(
+            len(sample) - np.sum(n**2 / sample.counts[clusters.domain]), 1
+        )
+        variance = within * sample.sums(weights**2)
+        variance += between * clusters.by_domain(clusters.sums(weights) ** 2)
+        return sample.sums(weights * values), variance

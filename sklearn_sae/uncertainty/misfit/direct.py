@@ -1,0 +1,95 @@
+"""Set a model's estimates against the survey's own direct ones."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from ..._arrays import FloatArray
+from ...base.capabilities import offered
+from ...base.chain import split_chain
+from ...exceptions import MisfitWarning, warn
+from ...models._common.capabilities import HasSurveyAverages
+from ._case import Case
+
+_CHANCE = 0.001
+_NOTABLE_SHIFT = 0.4  # of a typical root MSE
+_REMEDIES = (
+    "Check that the frame describes the survey's population. Then try a transform of y, "
+    "variance='auto', DomainMeans or more features."
+)
+
+# Picks one quantity's values out of the estimates.
+Place = int | slice
+
+
+def _quantities(case: Case) -> Iterator[tuple[str, FloatArray, Place]]:
+    """Each quantity that is a mean over units: its name, its survey values and its place."""
+    model, sample = case.estimates.model, case.sample
+    several, outputs = offered(model, HasSurveyAverages), model._outputs()
+    if several is None:
+        yield "mean", sample.original_y if case.estimates.scale is None else sample.y, slice(None)
+        return
+    for name, values in several._survey_averages().items():
+        yield (
+            name.replace("_", " "),
+            values,
+            slice(None) if outputs is None else outputs.index(name),
+        )
+
+
+def check(case: Case) -> None:
+    """Warn where the two disagree beyond their errors, over all domains or between them."""
+    rows, later = case.rows, split_chain(case.estimates.steps)[1]
+    # The survey's mean is per unit; and a given target is questioned by the benchmark itself.
+    if not np.array_equal(rows.mass, rows.size) or any(step._holds_target() for step in later):
+        return
+    for quantity in _quantities(case):
+        if _differ_overall(case, *quantity) or _differ_by_domain(case, *quantity):
+            return
+
+
+def _differ_overall(case: Case, name: str, values: FloatArray, place: Place) -> bool:
+    sample, row = case.sample, case.rows.of_domains(case.sample.codes)
+    weights = (row >= 0) * (1.0 if sample.weights is None else sample.weights)
+    if np.count_nonzero(weights) < 2 or not np.ptp(values[row >= 0]) > 0:
+        return False
+    weights, estimates = weights / weights.sum(), case.estimates.values[place][row]
+    direct, modelled = weights @ values, weights @ estimates
+    error = np.sqrt(case.variance_of_sum(weights * (values - estimates - direct + modelled)))
+    # Few clusters, or a few heavy weights, make that error itself uncertain.
+    shares = weights if case.clusters is None else case.clusters.sums(weights)
+    reach = -special.stdtrit(max(1 / (shares @ shares) - 1, 1), _CHANCE / 2)
+    if not abs(direct - modelled) > reach * error:
+        return False
+    if abs(direct - modelled) < _NOTABLE_SHIFT * (weights @ case.error[place][row]):
+        return False
+    warn(
+        f"Over the sampled domains, the model's {name} is {modelled:.4g}, but the survey's own is "
+        f"{direct:.4g} with a standard error of {error:.2g}. The estimates are probably biased, "
+        f"and their MSE does not show it. {_REMEDIES} RatioBenchmark removes the overall gap.",
+        MisfitWarning,
+    )
+    return True
+
+
+def _differ_by_domain(case: Case, name: str, values: FloatArray, place: Place) -> bool:
+    rows = case.rows
+    seen = rows.in_sample & (rows.unobserved > 0)
+    means, variance = (rows.take(each)[seen] for each in case.domain_means(values))
+    gaps, count = means - case.estimates.values[place][seen], int(seen.sum())
+
+    def are_many(far: int) -> bool:
+        return far > 0 and special.bdtrc(far - 1, count, 0.05) < _CHANCE
+
+    if not are_many(np.count_nonzero(gaps**2 > 3.84 * variance)):
+        return False
+    far = np.count_nonzero(gaps**2 > 3.84 * (variance + case.error[place][seen] ** 2))
+    if are_many(far):
+        warn(
+            f"In {far} of {count} sampled domains, the model's {name} is further from the survey's "
+            f"own than their errors allow, where {0.05 * count:.0f} at most would be expected. "
+            f"Intervals are probably too short. Pass clusters= if the survey has any. {_REMEDIES}",
+            MisfitWarning,
+        )
+    return are_many(far)
