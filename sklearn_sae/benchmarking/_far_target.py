@@ -13,8 +13,8 @@ from ..inputs.messages import listing, show
 _FAR_SHARE, _FAR_ERRORS = 0.2, 4.0
 # Where there is no sample to say more, by this factor.
 _FAR_FACTOR = 10.0
-# A cause is likely if undoing it brings the target within this factor of the estimate.
-_NEAR = 1.6
+# A cause is likely if undoing it leaves less than this share of the gap, on the log scale.
+_UNEXPLAINED = 0.2
 _UNITS = {
     100.0: "It may be in per cent, and y a fraction: divide it by 100.",
     0.01: "It may be a fraction, and y in per cent: multiply it by 100.",
@@ -67,19 +67,18 @@ def doubt_of_target(
 
 def _cause(ratios: FloatArray, mass: FloatArray, is_mean: bool, is_transformed: bool) -> str:
     """What would make targets these multiples of the estimates, in regions of these sizes."""
-
-    def explains(factor: float | FloatArray) -> bool:
-        return bool(1 / _NEAR < np.median(ratios / factor) < _NEAR)
-
-    causes = [advice for factor, advice in _UNITS.items() if explains(factor)]
-    if is_mean and explains(mass):
-        causes.insert(0, "It looks like a total: set target_is='total'.")
-    if not is_mean:
+    factors: dict[str, float | FloatArray] = {advice: factor for factor, advice in _UNITS.items()}
+    if is_mean:
+        factors["It looks like a total: set target_is='total'."] = mass
+    else:
         lead = "By default a target is a total, not a mean. This one looks like"
-        if explains(100 / mass):
-            causes.insert(0, f"{lead} a rate in per cent: divide by 100, and set target_is='mean'.")
-        if explains(1 / mass):
-            causes.insert(0, f"{lead} a mean or a rate: set target_is='mean'.")
+        factors[f"{lead} a mean or a rate: set target_is='mean'."] = 1 / mass
+        factors[f"{lead} a rate in per cent: divide by 100, and set target_is='mean'."] = 100 / mass
+    gap = np.median(np.abs(np.log(np.abs(ratios))))
+    left = {text: np.median(np.abs(np.log(np.abs(ratios) / by))) for text, by in factors.items()}
+    causes = sorted(
+        (text for text in left if left[text] < _UNEXPLAINED * gap), key=left.__getitem__
+    )[:2]
     if is_transformed:
         causes.insert(0, "y is transformed here: for a target of y, put this after BackTransform.")
     return " ".join(causes) or (

@@ -76,7 +76,7 @@ def warn_if_far_from_survey(estimates: Estimates, fitted_values: Callable[[], Fl
         y = sample.y if outputs is not None else model._survey_values(sample)
         w = np.ones(len(y)) if sample.weights is None else sample.weights
         shares = rows.take(sample.sums(w))
-        if not _is_far(shares @ estimates.values, rows.take(sample.sums(w * y)).sum()):
+        if not _is_far(float(shares @ estimates.values), rows.take(sample.sums(w * y)).sum()):
             return
     figure = survey_figure(estimates, sample, Regions(rows.grouped(None)), of_y=outputs is not None)
     survey, error, found = (float(each[0]) for each in figure)

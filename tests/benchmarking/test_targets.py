@@ -118,6 +118,7 @@ def test_options_that_make_no_sense_are_refused(data, options, message):
     ("target_is", "factor", "cause"),
     [
         ("total", 1, "a mean or a rate: set target_is='mean'"),
+        ("total", 3.5, "a mean or a rate"),
         ("total", 100, "a rate in per cent"),
         ("total", 7.752, "in thousands"),
         ("mean", 7752, "looks like a total"),
