@@ -146,9 +146,10 @@ class Benchmark(Adjustment):
         targets, totals = self._targets(estimates, regions), regions.sum(values * rows.mass)
         adjusted = self._benchmark(estimates, regions, targets - totals)
         self._check_result(estimates, regions, targets, adjusted)
-        # The model's spread says little about the error that a fixed target adds.
+        # The model's spread says little about the error that a fixed target adds. Replicates then
+        # go without one, so that the interval does not rest on it.
         is_telling = self.target is None or (self._keeps_spread and self._knows_error)
-        spread = estimates.spread if is_telling else None
+        spread = estimates.spread if is_telling or estimates.truth is None else None
         if spread is not None:
             # On top of the model's error comes the target's: as stated, or as the move shows it.
             added = (adjusted - values) ** 2
