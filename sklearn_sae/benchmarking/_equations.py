@@ -68,6 +68,8 @@ class LeastChange:
         self.shared = root @ coefficient_effects(equations, rows)
         per_unit = np.sum(self.shared**2, axis=(-2, -1))[..., None] / (rows.size @ rows.size)
         floor = np.where(per_unit > 0, _VANISHING * per_unit, 1e-200)
+        if len(regions) > 1:
+            floor = np.maximum(floor, equations.least_variance)
         self.own = rows.unobserved**2 * np.maximum(equations.effect_variance, floor)
 
     def __call__(self, gaps: FloatArray, slopes: FloatArray | None = None) -> FloatArray:

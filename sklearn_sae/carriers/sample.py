@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import FloatArray, IntArray
-from ..exceptions import warn
+from ..exceptions import TransformWarning, warn
 from ..inputs.encoding import Encoder
 from ..inputs.features import Features
 from ..inputs.tables import Table
@@ -141,5 +141,5 @@ class Sample(Carrier):
         )
         if self.labelled:
             raise TypeError(message)
-        warn(message)
+        warn(message, TransformWarning)
         return np.asarray(self.table)

@@ -37,7 +37,8 @@ def require_positive_shifted(sample: Sample, shift: float, owner: str) -> None:
         raise ValueError(
             f"{owner} needs y + shift to be positive, but it is zero or negative in "
             f"{name_rows(wrong, index)}. The smallest y is {sample.y.min():g}: pass a shift above "
-            f"{0 - sample.y.min():g}."
+            f"{0 - sample.y.min():g} by about the size of the small values, or use "
+            "LogTransform(shift='auto')."
         )
 
 

@@ -35,14 +35,17 @@ def warns_of(text, action):
     return any(text in str(warning) for warning in caught), result
 
 
-@pytest.mark.parametrize(("effect_sd", "unstable"), [(0.0, True), (0.4, False)])
+@pytest.mark.parametrize(
+    ("effect_sd", "floor", "unstable"),
+    [(0.0, False, True), (0.0, True, False), (0.4, False, False)],
+)
 @pytest.mark.parametrize("on_logs", [False, True])
 @pytest.mark.filterwarnings("ignore::sklearn_sae.SmallAreaWarning")
-def test_moves_that_dwarf_the_gap_are_reported(on_logs, effect_sd, unstable):
+def test_moves_that_dwarf_the_gap_are_reported(on_logs, effect_sd, floor, unstable):
     X, y, frame = survey(effect_sd)
-    steps, benchmark = [EBLUP()], PfeffermannBarnardBenchmark
+    steps, benchmark = [EBLUP(variance_floor=floor)], PfeffermannBarnardBenchmark
     if on_logs:
-        steps, benchmark = [LogTransform(), EBLUP(), BackTransform("area")], MLCBenchmark
+        steps, benchmark = [LogTransform(), *steps, BackTransform("area")], MLCBenchmark
         y = np.exp(y)
     plain = make_pipeline(*steps).fit(X, y).predict(frame)
     targets = (frame["N"] * plain).groupby(frame["region"]).sum() * [1.001, 0.999]
@@ -56,8 +59,8 @@ def test_moves_that_dwarf_the_gap_are_reported(on_logs, effect_sd, unstable):
 def test_an_mse_made_by_a_few_replicates_is_reported(seed):
     X, y, frame = survey(0.175)  # about 3% of the replicates estimate the variance at zero
 
-    def bootstrapped(benchmark):
-        model = make_pipeline(EBLUP(), benchmark(by="region")).fit(X, y)
+    def bootstrapped(benchmark, floor=False):
+        model = make_pipeline(EBLUP(variance_floor=floor), benchmark(by="region")).fit(X, y)
         return warns_of(
             "rare, very large", lambda: estimate(model, frame, n_resamples=500, random_state=seed)
         )
@@ -67,3 +70,6 @@ def test_an_mse_made_by_a_few_replicates_is_reported(seed):
     assert unstable["mse"].mean() > 10 * stable["mse"].mean()
     assert warned
     assert not false_alarm
+    warned, mended = bootstrapped(PfeffermannBarnardBenchmark, floor=True)
+    assert mended["mse"].mean() < 1.2 * stable["mse"].mean()
+    assert not warned

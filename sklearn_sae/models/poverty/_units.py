@@ -1,23 +1,20 @@
 """The distribution of a census's units about their fixed part, with normal errors or others."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._arrays import FloatArray
-from ...indicators.definitions import Poverty
 from ...scales import BoxCox, Scale
 from .._census.packed import Linear, PackedBlock
 from .._common.error_shape import ErrorShape
 from .._common.expectation import Expectation
-from .._common.unit_model import UnitModel
 from .._common.unit_variance import UnitVariance
 from ._normal_units import Line, NormalUnits
 
 _MOST_LINES = 32
-_FEWEST_ON_A_SIDE = 5
 
 
 class EmpiricalUnits:
@@ -108,41 +105,3 @@ class UnitLaw(NamedTuple):
         centre, variance = linear + self.effects[group], self.effect_variance[group]
         expect = Expectation(self.shape, linear, centre, variance, np.sqrt(errors))
         return EmpiricalUnits(expect, self.scale, self.shifts)
-
-
-def calibrate(model: UnitModel, line: Line, orders: Iterable[int]) -> dict[int, float]:
-    """By order, the shift at which the model expects as much poverty as the survey's units have.
-
-    Residuals are smooth where y is not. Answers heap on round numbers, the line among them, and
-    the predicted effects blur the errors' shape. Either would bias every domain the same way.
-    """
-    sample, effects, y = model.sample, model.effects, model.sample.original_y
-    poor = np.count_nonzero(y < line)
-    if model.shape is None or min(poor, len(y) - poor) < _FEWEST_ON_A_SIDE:
-        return {}
-    centre, unit = model.sample_fixed + effects.of_units(sample), np.sqrt(model.sigma2_e)
-    sd = np.sqrt(model.unit_variances) * np.ones(len(y))
-    expect = Expectation(
-        model.shape, model.sample_fixed, centre, effects.variance_of_units(sample), sd
-    )
-    shifts = {}
-    for order in orders:
-        observed = np.average(Poverty(order).of_units(y, line), weights=model.weights)
-
-        def gap(shift: float, order: int = order, observed: float = observed) -> float:
-            units = EmpiricalUnits(expect, sample.scale, {order: shift})
-            expected = np.average(units.shortfall(line, order), weights=model.weights)
-            return float(np.log(max(expected, 1e-300) / observed))
-
-        # The log of the expected value is nearly linear in the shift: secant steps settle it.
-        a, at_a = 0.0, gap(0.0)
-        b = unit * np.clip(at_a / 2, -0.5, 0.5)
-        for _ in range(8):
-            at_b = gap(b)
-            if at_b == at_a:
-                break
-            a, at_a, b = b, at_b, np.clip(b - at_b * (b - a) / (at_b - at_a), -unit, unit)
-            if abs(b - a) < 1e-3 * unit:
-                break
-        shifts[order] = float(b)
-    return shifts

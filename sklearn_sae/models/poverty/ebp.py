@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import compress
 from numbers import Integral
 from typing import Any
 
@@ -20,10 +21,10 @@ from ...parallel import seed_sequence
 from .._census.linked import LinkedCensus, warn_if_weights_differ
 from .._common.error_shape import ERRORS
 from .._nested_error.model import NestedErrorModel
+from ._calibration import Calibration, calibrate
 from ._indicator_moments import rough_error
 from ._populations import IndicatorSimulator
 from ._prediction import IndicatorModel
-from ._units import calibrate
 
 
 class EBP(NestedErrorModel):
@@ -95,7 +96,7 @@ class EBP(NestedErrorModel):
     _keeps_census = True
     _released_behaviour = {**NestedErrorModel._released_behaviour, "errors": "normal"}
     _reshaped: NestedErrorModel | None = None  # with empirical errors, where those are in use
-    _shifts: Mapping[int, float] = {}
+    _calibration = Calibration()
     _line_column: int | None = None
 
     def __init__(
@@ -167,13 +168,16 @@ class EBP(NestedErrorModel):
     def _fit(self, sample: Sample) -> None:
         super()._fit(sample)
         self.threshold_ = self._line.of_survey(sample)
-        self._reshaped, self._shifts = None, {}
+        self._reshaped, self._calibration = None, Calibration()
         if not self._is_linear():
             self._reshaped = self._with_errors(self.errors)
         self.errors_ = "normal" if self._reshaped is None else "empirical"
-        if self._reshaped is not None:
-            orders = {i.order for i in self._indicators.values() if isinstance(i, Poverty)}
-            self._shifts = calibrate(self._reshaped._unit_model(), self.threshold_, orders)
+        orders = {each.order for each in self._indicators.values() if isinstance(each, Poverty)}
+        if self._reshaped is not None and orders:
+            normal = self._unit_model() if self.errors == "auto" else None
+            self._calibration = calibrate(
+                self._reshaped._unit_model(), normal, self.threshold_, orders
+            )
 
     @property
     def _in_use(self) -> NestedErrorModel:
@@ -211,9 +215,17 @@ class EBP(NestedErrorModel):
     def _predict(self, rows: Rows) -> FloatArray:
         if self._line.is_estimated:
             warn_if_weights_differ(self._sample, rows, "the median that sets the poverty line")
-        return self._shaped(
-            self._model(rows).predict(self.threshold_, self._shifts, self.n_draws, self._seed)
-        )
+        model, (shifts, share) = self._model(rows), self._calibration
+        values = model.predict(self.threshold_, shifts, self.n_draws, self._seed)
+        if share < 1:
+            blended = [isinstance(each, Poverty) for each in self._indicators.values()]
+            poverty = dict(compress(self._indicators.items(), blended))
+            normal = IndicatorModel(
+                self._unit_model(), self._fixed, model.census, poverty, self._line_column
+            )
+            others = normal.predict(self.threshold_, {}, self.n_draws, self._seed)
+            values[blended] += (1 - share) * (others - values[blended])
+        return self._shaped(values)
 
     def _estimate(self, rows: Rows, with_spread: bool = False) -> Estimates:
         estimates = super()._estimate(rows)

@@ -3,7 +3,7 @@
 import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,13 @@ from ...carriers.sample import Sample
 from ...exceptions import collect_warnings
 from ...models._common.clustered import read_clusters
 from ...models._common.effects import clusters_or_domains
+
+
+class Change(NamedTuple):
+    """How far estimates move, in root MSEs, and by what share those root MSEs change."""
+
+    shift: float
+    stretch: float
 
 
 class Case:
@@ -32,8 +39,8 @@ class Case:
         assert spread is not None
         return spread
 
-    def shift_with(self, step: Step, **options: Any) -> float:
-        """How far the estimates move, in root MSEs, if one step is fitted with other options.
+    def change_with(self, step: Step, **options: Any) -> Change:
+        """What fitting one step with other options does to the estimates.
 
         Of several quantities, the one that moves most counts. Zero if the other fit fails.
         """
@@ -43,12 +50,17 @@ class Case:
         try:
             with collect_warnings():
                 rows = replace(self.rows, _memo=dict(self.rows._memo))
-                values = run_chain(refit_chain(steps, self.sample), rows).values
+                other = run_chain(refit_chain(steps, self.sample), rows, with_spread=True)
         except ValueError:
-            return 0.0
-        moves = np.nansum((values - self.estimates.values) ** 2, axis=-1)
+            return Change(0.0, 0.0)
+        moves = np.nansum((other.values - self.estimates.values) ** 2, axis=-1)
         errors = np.nansum(self.error**2, axis=-1)
-        return float(np.sqrt(moves / np.where(errors > 0, errors, np.inf)).max())
+        least = 0.1 * np.sqrt(errors / len(self.rows))[..., None] + 1e-300
+        stretches = np.nan_to_num(np.log((other.spread + least) / (self.error + least)))
+        return Change(
+            float(np.sqrt(moves / np.where(errors > 0, errors, np.inf)).max()),
+            float(np.expm1(np.sqrt(np.mean(stretches**2, axis=-1)).max())),
+        )
 
     def variance_of_sum(self, scores: FloatArray) -> float:
         """That of the sum of one score per survey row, with clusters drawn independently."""

@@ -13,9 +13,12 @@ from ...models._common.unit_model import UnitModel
 from ...models._nested_error.model import NestedErrorModel
 from ...models._nested_error.variance_fit import VarianceTerms, choose_features, domain_factors
 from ._case import Case
+from .direct import quantities
 
 _CHANCE = 0.003
 _NOTABLE_SHIFT = 0.35  # of the estimates, in root MSEs
+_NOTABLE_STRETCH = 0.15
+_TAIL_SHARE = 0.35
 _FEW_DOMAINS = 8
 
 
@@ -26,6 +29,7 @@ def check(case: Case, model: UnitModel) -> None:
     _check_weights(case, model)
     _check_shape(case, model)
     _check_spread(case, model)
+    _check_tail(case, model)
     if model.coef is not None and model.coef.any() and case.rows.in_sample.sum() >= _FEW_DOMAINS:
         fixed = model.fixed(case.rows.X)
         _check_effects(case, model, fixed)
@@ -41,7 +45,7 @@ def _check_weights(case: Case, model: UnitModel) -> None:
     scores = excess * (residuals - residuals.mean())
     if not scores.sum() ** 2 > special.chdtri(1, _CHANCE) * case.variance_of_sum(scores):
         return
-    shift = case.shift_with(step, use_weights=True)
+    shift = case.change_with(step, use_weights=True).shift
     if shift > _NOTABLE_SHIFT:
         warn(
             f"The survey weights are set aside, but they tell of y beyond the features: their "
@@ -61,7 +65,7 @@ def _check_shape(case: Case, model: UnitModel) -> None:
             continue
         if chance_if_normal(model.residuals, model.sample_fixed) > _CHANCE:
             return
-        shift = case.shift_with(step, errors="empirical")
+        shift = case.change_with(step, errors="empirical").shift
         if shift > _NOTABLE_SHIFT:
             warn(
                 f"{type(step).__name__} takes the errors as normal, and they are not: the "
@@ -82,14 +86,35 @@ def _check_spread(case: Case, model: UnitModel) -> None:
     chance = domain_factors(sample, sizes)[2]
     if not features and chance > _CHANCE:
         return
-    shift = case.shift_with(step, _terms=terms)
-    if shift > _NOTABLE_SHIFT:
+    shift, stretch = case.change_with(step, _terms=terms)
+    if shift > _NOTABLE_SHIFT or stretch > _NOTABLE_STRETCH:
         names = [sample.feature_names[j] for each in features for j in each]
         causes = [f"with {listing(names)}"] * bool(names) + ["by domain"] * (chance <= _CHANCE)
         warn(
             f"The unit errors' variance differs {' and '.join(causes)}, which the model does not "
             f"allow for. Allowing for it moves the estimates by {shift:.1f} times their root MSE, "
-            "and changes their errors. Use variance='auto'.",
+            f"and changes that by {stretch:.0%}. Use variance='auto'.",
+            MisfitWarning,
+        )
+
+
+def _check_tail(case: Case, model: UnitModel) -> None:
+    """A mean of y is at the mercy of its largest values, of which a survey sees few."""
+    sample, scale = case.sample, case.sample.scale
+    wants_mean = any(name == "mean" for name, *_ in quantities(case))
+    if scale is None or case.estimates.scale is not None or not wants_mean:
+        return
+    if chance_if_normal(model.residuals, 0 * model.residuals) > _CHANCE:
+        return
+    fitted = scale.inverse(model.sample_fixed + model.effects.of_units(sample))
+    squares = np.sort(((sample.original_y - fitted) / scale.slope(fitted)) ** 2)
+    share = squares[-max(len(squares) // 100, 1) :].sum() / squares.sum()
+    if share > _TAIL_SHARE and np.mean(model.residuals**4) > 4.5 * np.mean(model.residuals**2) ** 2:
+        warn(
+            f"y has a long tail, even after the transform: 1% of the survey's units make "
+            f"{share:.0%} of the variation about the model. A few unseen units can then decide a "
+            "domain's mean, and intervals may be too short. Check the largest values, and consider "
+            "EBP('median') or a mean of y capped at a stated limit.",
             MisfitWarning,
         )
 

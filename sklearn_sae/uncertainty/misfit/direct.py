@@ -23,7 +23,7 @@ _REMEDIES = (
 Place = int | slice
 
 
-def _quantities(case: Case) -> Iterator[tuple[str, FloatArray, Place]]:
+def quantities(case: Case) -> Iterator[tuple[str, FloatArray, Place]]:
     """Each quantity that is a mean over units: its name, its survey values and its place."""
     model, sample = case.estimates.model, case.sample
     several, outputs = offered(model, HasSurveyAverages), model._outputs()
@@ -44,7 +44,7 @@ def check(case: Case) -> None:
     # The survey's mean is per unit; and a given target is questioned by the benchmark itself.
     if not np.array_equal(rows.mass, rows.size) or any(step._holds_target() for step in later):
         return
-    for quantity in _quantities(case):
+    for quantity in quantities(case):
         if _differ_overall(case, *quantity) or _differ_by_domain(case, *quantity):
             return
 
