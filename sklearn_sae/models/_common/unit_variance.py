@@ -22,6 +22,9 @@ class UnitVariance:
         Of the exponent, so that a census unit far from the survey's gets no absurd variance.
     factors, factor_variance
         Each sampled domain's predicted factor, and the variance of the true factors about 1.
+    power
+        Set for features with long tails: far from the centre, the variance then grows as this
+        power of the exponent, and not as its exponential.
     """
 
     centre: FloatArray
@@ -30,6 +33,7 @@ class UnitVariance:
     limits: tuple[float, float]
     factors: FloatArray
     factor_variance: float = 0.0
+    power: float | None = None
 
     @classmethod
     def equal(cls, sample: Sample) -> "UnitVariance":
@@ -44,6 +48,8 @@ class UnitVariance:
 
     def from_exponent(self, exponent: FloatArray) -> FloatArray:
         """The relative variance of units, less their domain's factor."""
+        if self.power is not None:
+            exponent = self.power * np.arcsinh(exponent / self.power)
         return np.exp(np.clip(exponent, *self.limits))
 
     def __call__(self, X: FloatArray) -> FloatArray:

@@ -218,7 +218,8 @@ class NestedErrorModel(ClusteredModel):
     def _warn_about_variances(self) -> None:
         fit = self._state
         if not fit.converged:
-            warn("The search for the variances did not converge.", ConvergenceWarning)
+            advice = " Take logs of skewed features in variance=." * (self._variance is not None)
+            warn(f"The search for the variances did not converge.{advice}", ConvergenceWarning)
         if fit.response.is_exact:
             level = "domains" if self._sample.clusters is None else "clusters"
             warn(

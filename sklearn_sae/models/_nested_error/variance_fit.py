@@ -16,6 +16,7 @@ from .two_level import TwoLevelFit
 
 _MAX_STEPS = 200
 _SIGNIFICANT = 0.005
+_LONG_TAIL = 6.0  # in interquartile ranges; a normal sample stays within 4
 _WIDEST = 30.0  # in the exponent; beyond it, the variance of some units is going to zero
 
 
@@ -129,6 +130,19 @@ def _standardised(
     return precision * residuals**2 / fit.sigma2_e, expected
 
 
+def _long_tailed_index(Z: FloatArray, sizes: FloatArray) -> FloatArray | None:
+    """The combination of orthonormal features that explains the sizes, if it has far outliers.
+
+    Its exponential would then give a few units any variance at all. It is scaled so that the
+    middle half of the units span 2.
+    """
+    direction = Z.T @ sizes
+    low, middle, high = np.quantile(Z @ direction, [0.25, 0.5, 0.75])
+    if not high > low or np.abs(Z @ direction - middle).max() < _LONG_TAIL * (high - low):
+        return None
+    return direction * (2 / (high - low))
+
+
 def fit_variance(
     sample: Sample,
     terms: VarianceTerms,
@@ -149,8 +163,13 @@ def fit_variance(
     centre = sample.X.mean(axis=0)
     Z, names = sample.X[:, columns] - centre[columns], np.array(sample.feature_names)[columns]
     basis = whitening(Z.T @ Z, rounding_noise(centre[columns], len(Z)), list(names), True)
-    Z = np.column_stack([np.full(len(Z), len(Z) ** -0.5), Z @ basis])
-    coef, history, converged = np.zeros(len(columns)), [], not len(columns)
+    Z, index = Z @ basis, None
+    if terms.choose and (index := _long_tailed_index(Z, np.sqrt(squares / expected))) is not None:
+        centre = sample.X[np.argsort(Z @ index)[len(Z) // 2]]
+        basis = basis @ index[:, None]
+        Z = np.arcsinh((sample.X[:, columns] - centre[columns]) @ basis)
+    Z = np.column_stack([np.full(len(Z), len(Z) ** -0.5), Z])
+    coef, history, converged = np.zeros(Z.shape[1] - 1), [], not len(columns)
     for _ in range(0 if converged else _MAX_STEPS):
         curvature = (squares + expected**2) / 2  # between the observed and the expected
         step = np.linalg.solve(Z.T * curvature @ Z, Z.T @ (squares - expected))[1:]
@@ -165,7 +184,10 @@ def fit_variance(
     full[columns] = basis @ coef
     low, high = -np.log(precision.max()), -np.log(precision.min())
     limits = low - (high - low) / 4, high + (high - low) / 4
-    variance = UnitVariance(centre, full, columns, limits, np.ones(len(sample.domains)))
+    power = None if index is None else float(abs(coef[0])) or None
+    variance = UnitVariance(
+        centre, full, columns, limits, np.ones(len(sample.domains)), power=power
+    )
     if terms.by_domain:
         factors, factor_variance, chance = domain_factors(sample, np.sqrt(squares / expected))
         if not terms.choose or chance < 10 * _SIGNIFICANT:

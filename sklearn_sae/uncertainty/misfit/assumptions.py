@@ -17,7 +17,7 @@ from .direct import quantities
 
 _CHANCE = 0.003
 _NOTABLE_SHIFT = 0.35  # of the estimates, in root MSEs
-_NOTABLE_STRETCH = 0.15
+_NOTABLE_STRETCH = 0.12
 _TAIL_SHARE = 0.35
 _FEW_DOMAINS = 8
 
