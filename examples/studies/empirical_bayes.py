@@ -28,12 +28,15 @@ def populations():
         "chemistry": ["gcse", "female", "age"],
         "wages": ["schooling", "experience"],
     }.items():
+        units = pd.read_csv(SHARED / f"populations/{name}.csv.gz")
         plans = {
             "simple random": SimpleRandom(1500),
-            "12 per domain": Stratified(12, "domain"),
+            "12 per domain": Stratified(
+                units["domain"].value_counts().clip(upper=12).to_dict(), "domain"
+            ),
             "two-stage": TwoStagePPS(200, 8, "cluster"),
         }
-        yield name, pd.read_csv(SHARED / f"populations/{name}.csv.gz"), features, plans
+        yield name, units, features, plans
     swiss = pd.read_csv(SHARED / "populations/swiss.csv.gz")
     yield "swiss", swiss, ["inhabitants", "hectares"], {"simple random": SimpleRandom(400)}
     names = {"county": "domain", "district": "cluster", "api00": "y"}

@@ -22,12 +22,17 @@ def _mode(
     count: float, exposure: float, mean: float, sd: float, is_binomial: bool
 ) -> tuple[float, float]:
     """The standardised effect's most likely value, and its spread there."""
-    z, bend = 0.0, 1.0
-    for _ in range(200):
+    z, bend, reach, before = 0.0, 1.0, 1.0, 0.0
+    for _ in range(1000):
         _, rate, slope = _cumulant(mean + sd * z, is_binomial)
         bend = 1.0 + sd**2 * exposure * slope
         step = (sd * (count - exposure * rate) - z) / bend
-        z += step / max(abs(sd * step), 1.0)  # Newton's step is safe over one unit of eta
+        # Newton's step is safe over one unit of eta. That grows while a far mode lies ahead.
+        if step * before < 0:
+            reach = max(reach / 4, 1.0)
+        elif abs(sd * before) > reach:
+            reach *= 2
+        z, before = z + step / max(abs(sd * step) / reach, 1.0), step
         if step**2 * bend < 1e-14:
             break
     return z, 1.0 / np.sqrt(bend)

@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from sklearn.utils.validation import has_fit_parameter
 
 from .._arrays import BoolArray, FloatArray
 from ..carriers.sample import Sample
@@ -16,6 +15,7 @@ from ..carriers.wide import gather_columns, spread_columns
 from ..frames.frame import DomainFrame
 from ..inputs.labels import match
 from ..inputs.tables import get_column, has_column, read_numbers, to_floats
+from ..models.area_level._area_fit import takes_population_size
 from ..models.area_level._base import AreaLevelModel
 from ..models.area_level._indicators import with_indicators
 from ..models.area_level._proportions import with_trials
@@ -53,9 +53,7 @@ class Part:
         if "direct" in extras and isinstance(model, MultivariateFayHerriot):
             return self._of_all_indicators(model._scale())
         extras = {key: each for key, each in extras.items() if not key.startswith("y:")}
-        if not (
-            has_fit_parameter(model, "population_size") and model.get_params()["method"] == "bayes"
-        ):
+        if not takes_population_size(model):
             extras.pop("population_size", None)
         y, size = sample.y, extras.get("exposure", extras.get("effective_sample_size"))
         if isinstance(model, CountEBP) and size is not None:

@@ -7,16 +7,48 @@ import pandas as pd
 from sklearn.utils.validation import has_fit_parameter
 
 from ..._arrays import FloatArray
+from ...carriers.rows import Rows
 from ._base import AreaLevelModel
 from ._direct_estimates import DirectEstimates
 from .count_ebp import CountEBP
 from .fay_herriot import FayHerriot
 
+SIZE_FEATURE = "log_size"
+# The domains beyond one per feature that can afford one more, and the least spread of its values.
+_SPARE_FOR_SIZE, _UNEQUAL_SIZES = 15, 0.7
+
 
 def _default_model(n_domains: int, n_features: int, is_proportion: bool) -> AreaLevelModel:
     if n_domains < n_features + 3:  # too few for flat priors
         return FayHerriot()
-    return CountEBP("binomial", method="bayes") if is_proportion else FayHerriot("bayes")
+    return CountEBP("binomial") if is_proportion else FayHerriot("bayes")
+
+
+def takes_population_size(model: AreaLevelModel) -> bool:
+    """Whether the model, with its parameters, can be told the domains' sizes."""
+    if isinstance(model, CountEBP):
+        return model.family == "binomial"
+    return isinstance(model, FayHerriot) and model.method == "bayes"
+
+
+def with_size_feature(X: FloatArray, names: list[str], rows: Rows) -> tuple[FloatArray, list[str]]:
+    """The features and the log of the size, where small domains were sampled at far higher rates.
+
+    They then make the regression, while the large ones make the national figure. That is biased
+    if the outcome goes with size, unless the model has it (Verret, Rao and Hidiroglou 2015).
+    """
+    at = rows.in_sample
+    if rows.sizes is None or at.sum() < X.shape[1] + _SPARE_FOR_SIZE or SIZE_FEATURE in names:
+        return X, names
+    logs = np.log(rows.sizes)
+    size, others = logs[at] - logs[at].mean(), X[at] - X[at].mean(axis=0)
+    if size.std() < _UNEQUAL_SIZES or size @ np.log(rows.n[at]) > size @ size / 2:
+        return X, names
+    others = others / np.where(others.std(axis=0) > 0, others.std(axis=0), 1.0)
+    unexplained = size - others @ np.linalg.lstsq(others, size)[0]
+    if unexplained.var() < 0.1 * size.var():  # the features have it already
+        return X, names
+    return np.column_stack([X, logs]), [*names, SIZE_FEATURE]
 
 
 def _variances(direct: DirectEstimates, smoothing: bool | str, fill: bool) -> FloatArray:
@@ -74,8 +106,10 @@ def fit_to_direct(
         arguments["sampling_variance"], kept = variance * factor**2, kept & np.isfinite(variance)
         if (variance[kept] == 0).any() and model.zero_variance != "smooth":
             model.set_params(zero_variance="exact")
-    takes_sizes = isinstance(model, FayHerriot | CountEBP) and model.method == "bayes"
-    if takes_sizes and smoothing == "auto" and rows.sizes is not None:
+    if smoothing == "auto" and rows.sizes is not None and takes_population_size(model):
         arguments["population_size"] = rows.sizes
+        if isinstance(model, CountEBP):  # which then allows for the observed share itself
+            trials = np.where(direct.variance == 0, rows.n, arguments["exposure"] * direct.unseen)
+            y, arguments["exposure"] = y / arguments["exposure"] * trials, trials
     arguments = {name: values[kept] for name, values in arguments.items()}
     return model.fit(X[kept].reset_index(drop=True), y[kept], rows.labels[kept], **arguments)

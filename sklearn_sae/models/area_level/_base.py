@@ -101,11 +101,11 @@ class AreaLevelModel(Model):
                 sample.extras["sample_size"], sample.X, "sample_size", positive=True
             )
             sample = replace(sample, extras={**sample.extras, "sample_size": counts})
-        sample = self._with_errors(sample, labelled)
+        sample = self._with_precision(sample, labelled)
         self.domains_, self._n_left_out = sample.domains, n_given - len(sample)
         return replace(sample, labelled=labelled)
 
-    def _with_errors(self, sample: Sample, labelled: bool) -> Sample:
+    def _with_precision(self, sample: Sample, labelled: bool) -> Sample:
         """Check what fit was told of the estimates' errors, and add it to the extras."""
         name = type(self).__name__
         if gather_columns(sample.extras, "y") or gather_columns(sample.extras, "sampling_variance"):

@@ -33,6 +33,11 @@ class DirectEstimates:
         variance[is_narrow & (variance > 0)] = np.nan
         return cls(direct, rows, values, variance, direct._is_reached(rows))
 
+    @property
+    def unseen(self) -> FloatArray | float:
+        """The share of each domain that was not observed, kept above zero."""
+        return 1.0 if self.rows.sizes is None else 1 - self.rows.n / (self.rows.sizes + 1)
+
     def _function(
         self, variance: FloatArray, counts: FloatArray, freedom: FloatArray | None = None
     ) -> FloatArray:
@@ -63,10 +68,11 @@ class DirectEstimates:
         ``evidence`` scales the degrees of freedom of each variance.
         """
         rows, selection = self.rows, self.direct._selection
-        unseen = 1.0 if rows.sizes is None else 1 - rows.n / (rows.sizes + 1)
         freedom = evidence * np.maximum(rows.take(self.direct._cluster_counts()) - 1, 1)
-        smoothed = self._function(variance / unseen, rows.take(selection.kish_size, 1.0), freedom)
-        return np.where(self.variance != 0, smoothed * unseen, 0.0)
+        smoothed = self._function(
+            variance / self.unseen, rows.take(selection.kish_size, 1.0), freedom
+        )
+        return np.where(self.variance != 0, smoothed * self.unseen, 0.0)
 
     def steadied_variances(self) -> FloatArray:
         """Variances that do not rise and fall with the estimates' own errors."""

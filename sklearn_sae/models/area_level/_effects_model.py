@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from ..._arrays import FloatArray
+from ..._arrays import FloatArray, IntArray
 from ...base.descriptions import AnalyticError, BatchSimulator, Unobserved
 from ...carriers.draws import Draws
 from ...carriers.estimates import Estimates
@@ -172,8 +172,12 @@ class EffectsModel(AreaLevelModel):
         """Its means and variances on the model's scale."""
         return self._fitted(rows).moments
 
+    def _means(self, rows: Rows) -> FloatArray:
+        """Its means on y's own scale."""
+        return self._fitted(rows).marginals.moments(self._link)[0]
+
     def _predict(self, rows: Rows) -> FloatArray:
-        return self._shaped(self._fitted(rows).marginals.moments(self._link)[0])
+        return self._shaped(self._means(rows))
 
     def _known_mse(self, rows: Rows) -> FloatArray:
         """The MSE if the variance parameters behind the estimates were the true ones."""
@@ -182,10 +186,13 @@ class EffectsModel(AreaLevelModel):
     def _has_independent_effects(self, rows: Rows) -> bool:
         return not rows.labels.has_duplicates
 
+    def _error_of(self, values: FloatArray, rows: Rows) -> AnalyticError:
+        """Of these estimates of the targets."""
+        least, posterior = self._known_mse(rows), self._posterior(rows, self._inference.nodes)
+        return posterior.error(values, self._link, least, self._has_independent_effects(rows))
+
     def _analytic_error(self, rows: Rows) -> AnalyticError:
-        values, least = self._predict(rows).ravel(), self._known_mse(rows)
-        posterior = self._posterior(rows, self._inference.nodes)
-        error = posterior.error(values, self._link, least, self._has_independent_effects(rows))
+        error = self._error_of(self._predict(rows).ravel(), rows)
         if self._outputs() is None:
             return error
 
@@ -222,6 +229,12 @@ class EffectsModel(AreaLevelModel):
         nodes = self._inference.nodes
         return nodes.values[rng.choice(len(nodes.weights), p=nodes.weights)]
 
+    def _true_values(
+        self, drawn: FloatArray, rows: Rows, ranks: IntArray, rng: np.random.Generator
+    ) -> FloatArray:
+        """From draws of the targets on the model's scale. ``ranks`` orders any further draws."""
+        return self._shaped(self._link.inverse(drawn))
+
     def _batch_simulator(self, rows: Rows) -> BatchSimulator | None:
         """True values drawn from their posterior, with the data and the estimates held fixed."""
         if not self._integrates():
@@ -232,7 +245,7 @@ class EffectsModel(AreaLevelModel):
         draw = self._inference.system.draw_given_data(self._inference.nodes, targets, places)
 
         def simulate(rng: np.random.Generator, count: int) -> Estimates:
-            truth = self._shaped(self._link.inverse(draw(rng, count)))
+            truth = self._true_values(draw(rng, count), rows, ranks, rng)
             values = np.repeat(estimates.values[None], count, axis=0)
             return replace(estimates, values=values, model_values=values, truth=truth)
 

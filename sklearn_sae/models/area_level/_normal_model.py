@@ -89,7 +89,7 @@ class NormalErrorModel(EffectsModel):
     def _scale(self) -> Scale:
         return SCALES[self.scale]
 
-    def _with_errors(self, sample: Sample, labelled: bool) -> Sample:
+    def _with_precision(self, sample: Sample, labelled: bool) -> Sample:
         self._link = link = self._scale()
         if self.scale != "identity" and sample.scale is not None:
             raise ValueError(f"y is already transformed: drop that step, or scale={self.scale!r}.")
@@ -104,7 +104,7 @@ class NormalErrorModel(EffectsModel):
                 + " For proportions of 0 or 1, pass effective_sample_size=."
                 * bool(are_proportions)
             )
-        return super()._with_errors(sample, labelled)
+        return super()._with_precision(sample, labelled)
 
     def _squared_slope(self, sample: Sample) -> FloatArray:
         return super()._squared_slope(sample) * self._link.slope(sample.y) ** 2

@@ -7,9 +7,9 @@ import numpy as np
 from sklearn.utils import Tags
 from sklearn.utils.metadata_routing import UNUSED
 
-from ..._arrays import FloatArray
+from ..._arrays import FloatArray, IntArray
 from ...base.capabilities import DescribesUnobserved
-from ...base.descriptions import Replicate, Simulator
+from ...base.descriptions import AnalyticError, Replicate, Simulator
 from ...carriers.draws import Draws
 from ...carriers.rows import Rows
 from ...carriers.sample import Sample
@@ -21,14 +21,15 @@ from ...scales import SCALES, Scale
 from ._base import name_flagged
 from ._count_family import Counts
 from ._effects_model import EffectsModel
-from ._engine.inference import Targets
 from ._engine.marginal import MarginalSystem
-from ._independent_effects import EqualEffects, SizedEffects, smallness, with_population_sizes
+from ._finite_share import FiniteShare
+from ._independent_effects import EqualEffects, with_population_sizes
 
 _LINKS = {"poisson": SCALES["log"], "binomial": SCALES["logit"]}
 # A fitted log rate with a larger variance than this is on its way to infinity.
 _UNBOUNDED = 1e4
-# The precision of the prior that then holds each standardised coefficient.
+# The precision of the prior that then holds each standardised coefficient. A posterior always has
+# a quarter of it, or a domain with no events and unusual features would get limits of zero.
 _RIDGE = 2.5**-2
 
 
@@ -45,7 +46,7 @@ class CountEBP(EffectsModel):
     family : {"poisson", "binomial"}, default="poisson"
     method : {"ml", "bayes"}, default="ml"
         "ml" gives the estimates at the most likely parameters. "bayes" averages over them, with
-        flat priors on the coefficients and on the effects' standard deviation.
+        a flat prior on the effects' standard deviation and a nearly flat one on the coefficients.
     fit_intercept : bool, default=True
 
     Attributes
@@ -108,8 +109,11 @@ class CountEBP(EffectsModel):
             As in :meth:`FayHerriot.fit`.
         exposure : array-like or str
             What each count is out of: the trials, the person-years at risk, or the expected count.
-        sample_size, population_size : array-like or str, optional
-            As in :meth:`FayHerriot.fit`.
+        sample_size : array-like or str, optional
+            The number of units behind each count, if the trials are an effective sample size.
+        population_size : array-like or str, optional
+            For the binomial: each domain's number of units, of which the trials are a sample. The
+            estimate is then the share of those units that have the event, not their chance of it.
 
         Returns
         -------
@@ -129,7 +133,7 @@ class CountEBP(EffectsModel):
     def _scale(self) -> Scale:
         return _LINKS[self.family]
 
-    def _with_errors(self, sample: Sample, labelled: bool) -> Sample:
+    def _with_precision(self, sample: Sample, labelled: bool) -> Sample:
         self._link, y = self._scale(), sample.y
         if sample.scale is not None:
             raise ValueError("CountEBP takes the counts themselves: drop the transform of y.")
@@ -154,14 +158,38 @@ class CountEBP(EffectsModel):
                 "rate times its effective sample size, may have a fraction.",
                 ApproximationWarning,
             )
-        if "population_size" in sample.extras and self.method != "bayes":
-            raise ValueError("population_size needs method='bayes'.")
-        return with_population_sizes(
+        sample = with_population_sizes(
             replace(sample, extras={**sample.extras, "exposure": exposure})
         )
+        if "population_size" in sample.extras:
+            if self.family != "binomial":
+                raise ValueError("population_size needs family='binomial'.")
+            short = sample.extras["population_size"] < sample.extras.get("sample_size", exposure)
+            if short.any():
+                raise ValueError(
+                    f"population_size is below the sample size in {name_flagged(sample, short)}."
+                )
+        return sample
 
-    def _targets(self, rows: Rows) -> Targets:
-        return Targets.of(self._regressors(rows), rows.codes, trait=smallness(self._sample, rows))
+    def _share(self, rows: Rows) -> FiniteShare | None:
+        return (
+            FiniteShare.of(self._sample, rows) if "population_size" in self._sample.extras else None
+        )
+
+    def _predict(self, rows: Rows) -> FloatArray:
+        share, rates = self._share(rows), self._means(rows)
+        return rates if share is None else share.mean(rates)
+
+    def _analytic_error(self, rows: Rows) -> AnalyticError:
+        share, rates = self._share(rows), self._means(rows)
+        error = self._error_of(rates, rows)
+        return error if share is None else share.error(rates, error)
+
+    def _true_values(
+        self, drawn: FloatArray, rows: Rows, ranks: IntArray, rng: np.random.Generator
+    ) -> FloatArray:
+        share, rates = self._share(rows), self._link.inverse(drawn)
+        return rates if share is None else share.draw(rates, np.argsort(ranks), rng)
 
     def _survey_values(self, sample: Sample) -> FloatArray:
         return sample.y / sample.extras["exposure"]
@@ -183,9 +211,8 @@ class CountEBP(EffectsModel):
         rough = link.forward((y + added * overall) / (n + added))
         start = np.linalg.lstsq(Z, rough)[0]
         typical = np.mean((rough - Z @ start) ** 2) + min(np.median(added / n), 1.0)
-        kind = SizedEffects if "population_size" in sample.extras else EqualEffects
         system = MarginalSystem(
-            Counts(y, n, is_binomial), kind(self._variance(typical)), Z, traits, start
+            Counts(y, n, is_binomial), EqualEffects(self._variance(typical)), Z, traits, start
         )
         self._infer(self._made_finite(system))
 
@@ -201,6 +228,7 @@ class CountEBP(EffectsModel):
 
     def _made_finite(self, system: MarginalSystem) -> MarginalSystem:
         """With a weak prior on the coefficients, if the likelihood alone sends some to infinity."""
+        system = replace(system, posterior_ridge=_RIDGE / 4)
         covariance = system.coefficients(np.zeros((1, len(system.parameters))))[1][0]
         unbounded = ~(np.sum(system.Z @ covariance * system.Z, axis=1) < _UNBOUNDED)
         if not unbounded.any():
@@ -219,7 +247,7 @@ class CountEBP(EffectsModel):
 
     def _direct_variance(self, rows: Rows) -> FloatArray:
         psi = self.sampling_variance_
-        return self._link.slope(self._predict(rows)) ** 2 * (
+        return self._link.slope(self._means(rows)) ** 2 * (
             self.sigma2_u_ + rows.take(psi, psi.max())
         )
 
@@ -242,8 +270,13 @@ class CountEBP(EffectsModel):
                 y[order] = rng.poisson((n * rate)[order])
             else:
                 y[order] = rng.binomial(trials[order], rate[order]) / trials[order] * n[order]
-            truth = link.inverse(targets.Z @ self._coef + of_rows)
-            return Replicate(sample.with_y(y[sample.codes]), truth, of_rows)
+            drawn, truth = (
+                sample.with_y(y[sample.codes]),
+                link.inverse(targets.Z @ self._coef + of_rows),
+            )
+            if "population_size" in sample.extras:
+                truth = FiniteShare.of(drawn, rows).draw(truth, np.argsort(draws.row_ranks), rng)
+            return Replicate(drawn, truth, of_rows)
 
         return simulate
 

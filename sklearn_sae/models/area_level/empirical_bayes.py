@@ -29,7 +29,7 @@ from ...inputs.features import Features
 from ...inputs.messages import name_domains
 from ...inputs.parameters import check_choice, check_flag
 from ..design_based._base import DesignBasedModel
-from ._area_fit import fit_to_direct
+from ._area_fit import fit_to_direct, with_size_feature
 from ._base import AreaLevelModel
 from ._direct_estimates import DirectEstimates
 from .fay_herriot import FayHerriot
@@ -57,8 +57,9 @@ class EmpiricalBayes(Model):
     ----------
     area_model : estimator, optional
         Any area-level model of one survey. By default, ``FayHerriot(method="bayes")``, or for a
-        proportion ``CountEBP("binomial", method="bayes")``. Those two are told the domains' sizes,
-        since the true mean of a small domain varies more.
+        proportion ``CountEBP("binomial")``. Those two are told the domains' sizes, since the true
+        mean of a small domain varies more. Where small domains were sampled at far higher rates
+        than large ones, the default also gets the feature ``log_size``, unless ``features`` is set.
     on : {"mean", "total"}, default="mean"
         Regress means on the features' means, or totals on their totals as Chaudhuri, Adhikary and
         Seal (1997) do. Predictions are means either way.
@@ -237,7 +238,9 @@ class EmpiricalBayes(Model):
             raise ValueError("on='total' needs a frame with the domains' sizes.")
         factor = rows.size if self.on == "total" else np.ones(len(rows))
         X, names = self._features(rows)
-        X = X * factor[:, None]
+        X, is_default = X * factor[:, None], self.area_model is None and self._is_automatic()
+        if is_default and self.features is None:
+            X, names = with_size_feature(X, names, rows)
         if rows.frame is None:
             (domains, means, _), scale = self._survey_domains(), np.ones(len(self.domains_))
         else:
@@ -245,7 +248,7 @@ class EmpiricalBayes(Model):
             self._warn_of_absent_domains(rows)
         direct = DirectEstimates.of(self._direct, domains)
         smoothing = "auto" if self._is_automatic() else self.smooth_variances not in ("auto", False)
-        model = None if self.area_model is None and self._is_automatic() else self._template()
+        model = None if is_default else self._template()
         model = fit_to_direct(
             model, direct, pd.DataFrame(means, columns=names), scale, smoothing, self._is_proportion
         )

@@ -160,14 +160,14 @@ class MultivariateFayHerriot(NormalErrorModel):
     def _outputs(self) -> list[str] | None:
         return self._names
 
-    def _with_errors(self, sample: Sample, labelled: bool) -> Sample:
+    def _with_precision(self, sample: Sample, labelled: bool) -> Sample:
         self._names, self._link = None, self._scale()
         if gather_columns(sample.extras, "y"):
             sample, self._names = with_indicators(sample, self._link, self.zero_variance)
             return sample
         if any(key.startswith("sampling_covariance") for key in sample.extras):
             raise ValueError("sampling_covariance needs a y with several columns.")
-        return super()._with_errors(sample, labelled)
+        return super()._with_precision(sample, labelled)
 
     def _chosen_columns(self, sample: Sample) -> list[list[int]]:
         """The columns of X that each indicator uses. A category brings all its levels."""

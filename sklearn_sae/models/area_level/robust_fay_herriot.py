@@ -17,9 +17,9 @@ from ._engine.mixture import Marginals, NormalMixture
 from ._independent_effects import EqualEffects
 from ._normal_model import NormalErrorModel
 
-_COMPONENTS = 24
+_COMPONENTS = 26
 # The log of the widest component's variance, in units of sigma2_u.
-_WIDEST = 20.0
+_WIDEST = 32.0
 
 
 @dataclass(frozen=True, eq=False)

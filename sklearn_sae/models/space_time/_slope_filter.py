@@ -91,7 +91,7 @@ def possible_drifts(
         return drift.log_prior(points[:, 0]) - [each.deviance / 2 for each in filters]
 
     peak = climb(density, np.array([-0.5]), 1e-2, 2e-2)
-    points, weights = integrate(density, peak, is_large=True)
+    points, weights = integrate(density, peak, is_large=len(still.innovations) > 100)
     return Nodes(drift.integrated(points), weights)
 
 

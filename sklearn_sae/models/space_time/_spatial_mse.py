@@ -20,7 +20,7 @@ from ..._kernels.sparse import spread_colours
 from ..area_level._engine.linear import Solution
 
 _MOST_FOR_UNIT_PROBES = 600
-_SHARED_PROBES = 64
+_SHARED_PROBES = 40
 
 
 @dataclass(frozen=True)

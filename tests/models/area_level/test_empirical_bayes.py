@@ -170,3 +170,86 @@ def test_bootstrap_of_a_spatial_area_model_equals_that_of_the_stages_run_by_hand
         means[["x", "z"]], first["estimate"], None, weights, sampling_variance=first["mse"]
     )
     assert_allclose(result[COLUMNS], estimate(by_hand, means, **options)[COLUMNS], rtol=1e-6)
+
+
+def rare_outcome(count=400):
+    """A 7% outcome in domains of very unequal size, with 10 to 59 units from each."""
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"x": rng.normal(size=count), "N": np.geomspace(60, 6000, count).round()})
+    chance = 1 / (1 + np.exp(2.75 - 0.3 * frame["x"] - rng.normal(0, 0.4, count)))
+    n, cases = rng.integers(10, 60, count), rng.binomial(frame["N"].astype(int), chance)
+    found = rng.hypergeometric(cases, frame["N"].astype(int) - cases, n)
+    y = np.concatenate([np.arange(size) < hits for size, hits in zip(n, found, strict=True)])
+    frame = frame.rename_axis("d")
+    return frame.loc[np.repeat(frame.index, n), ["x"]], y * 1.0, frame, cases / frame["N"]
+
+
+@pytest.mark.filterwarnings("ignore::sklearn_sae.SmallAreaWarning")
+def test_default_is_unbiased_and_covers_for_a_rare_outcome_where_own_variances_fail():
+    X, y, frame, truth = rare_outcome()
+    default, own = (
+        estimate(make_pipeline(Direct(), EmpiricalBayes(smooth_variances=how)).fit(X, y), frame)
+        for how in ("auto", False)
+    )
+    direct = Direct().fit(X, y).predict(frame).mean()
+    assert own["estimate"].mean() < 0.9 * direct
+    assert_allclose(default["estimate"].mean(), direct, rtol=0.03)
+    assert 0.93 < np.mean((default["lower"] <= truth) & (truth <= default["upper"])) < 0.99
+    assert default.eval("0 <= lower <= estimate <= upper <= 1").all()
+
+
+@pytest.mark.parametrize(
+    "area",
+    [
+        None,
+        FayHerriot(scale="logit"),
+        sae.SpatialFayHerriot([(d, d + 1) for d in range(29)], structure="bym2", scale="logit"),
+        sae.RobustFayHerriot(scale="arcsine"),
+        sae.MultivariateFayHerriot(),
+        sae.CountEBP(),
+    ],
+    ids=lambda area: type(area).__name__,
+)
+def test_each_area_model_shrinks_a_head_count_that_a_benchmark_then_meets(area):
+    X, y, frame, truth = rare_outcome(30)
+    direct = Direct(indicator="head_count", threshold=5.0)
+    chain = make_pipeline(direct, EmpiricalBayes(area), sae.RatioBenchmark()).fit(X, 9 - 8 * y)
+    table = estimate(chain, frame, n_resamples=20, random_state=0)
+    assert_allclose(np.average(table["estimate"], weights=frame["N"]), y.mean())
+    assert np.std(table["estimate"] - truth) < np.std(direct.predict(frame) - truth)
+    assert table.eval("0 <= lower < upper <= 1").all()
+
+
+def test_default_keeps_whole_domains_and_says_nothing_of_single_units():
+    X, y, frame = thin_survey()
+    for values in (y, (y > y.median()) * 1.0):
+        with warnings.catch_warnings(action="error"):
+            table = estimate(make_pipeline(Direct(), EmpiricalBayes()).fit(X, values), frame)
+        assert_allclose(
+            table.loc[2, COLUMNS].astype(float), values[2].mean() * np.array([1, 0, 1, 1])
+        )
+        assert (table["mse"].drop(2) > 0).all()
+
+
+def test_default_follows_an_outcome_that_goes_with_size_under_equal_allocation():
+    rng, sizes = np.random.default_rng(0), np.geomspace(50, 50_000, 60).round()
+    frame, truth = pd.DataFrame({"N": sizes}).rename_axis("d"), np.log(sizes)
+    X, y = frame.loc[np.repeat(frame.index, 10), []], rng.normal(np.repeat(truth, 10), 4)
+    default, plain = (
+        np.average(
+            make_pipeline(Direct(), EmpiricalBayes(area)).fit(X, y).predict(frame) - truth,
+            weights=sizes,
+        )
+        for area in (None, FayHerriot("bayes"))
+    )
+    assert abs(default) < abs(plain) / 2
+
+
+@pytest.mark.parametrize("area", [FayHerriot("reml"), FayHerriot(adjusted="if_zero")], ids=str)
+def test_a_named_published_fit_keeps_its_own_variances(area):
+    X, y, design, frame = two_stage_survey(20)
+    named, unsmoothed = (
+        estimate(make_pipeline(Direct(), step).fit(X, y, design=design), frame)
+        for step in (EmpiricalBayes(area), EmpiricalBayes(area, smooth_variances=False))
+    )
+    pd.testing.assert_frame_equal(named, unsmoothed)

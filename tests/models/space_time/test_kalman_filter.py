@@ -100,22 +100,23 @@ def test_filter_with_two_coefficients_agrees_with_a_textbook_state_space_filter(
             assert_allclose(result, [z @ mean, z @ P @ z], rtol=1e-5)
 
 
+def likelihood(table, drift):
+    total = 0
+    for _, series in table.groupby("d"):
+        t, difference = series["t"].to_numpy(), np.diff(np.eye(len(series)), axis=0)
+        covariance = drift * np.minimum.outer(t, t) + np.diag(series.eval("v / x**2"))
+        changes = difference @ series.eval("y / x")
+        total += stats.multivariate_normal.logpdf(
+            changes, cov=difference @ covariance @ difference.T
+        )
+    return total
+
+
 def test_estimated_drift_maximises_the_likelihood_of_the_slopes_differences():
     table = panel(30, drift=0.02)
 
-    def likelihood(drift):
-        total = 0
-        for _, series in table.groupby("d"):
-            t, difference = series["t"].to_numpy(), np.diff(np.eye(len(series)), axis=0)
-            covariance = drift * np.minimum.outer(t, t) + np.diag(series.eval("v / x**2"))
-            changes = difference @ series.eval("y / x")
-            total += stats.multivariate_normal.logpdf(
-                changes, cov=difference @ covariance @ difference.T
-            )
-        return total
-
     found = fit(table, drift="ml", shrink=False).drift_.item()
-    assert likelihood(found) > max(likelihood(found * 1.001), likelihood(found / 1.001))
+    assert likelihood(table, found) > max(likelihood(table, found * f) for f in (0.999, 1.001))
 
 
 def test_estimated_drift_covers_where_the_papers_choice_warns_and_fails():
@@ -258,3 +259,28 @@ def test_a_census_gives_its_time_and_a_benchmark_its_weights():
     )
     target = np.average(earlier["y"], weights=weights[earlier.index])
     assert_allclose(chain.predict(earlier).mean(), target)
+
+
+def test_default_filters_the_direct_estimates_and_averages_its_error_over_the_drift():
+    table, frame = panel(drift=0.02), pd.DataFrame({"d": range(12), "x": 1.0, "t": 7})
+    with warnings.catch_warnings(action="error"):
+        result = estimate(fit(table, KalmanFilter()), frame)
+    assert_allclose(result["estimate"], fit(table, drift="ml", shrink=False).predict(frame))
+    roots, series = np.arange(0.005, 0.4, 0.01), [each for _, each in table.groupby("d")]
+    weights = np.exp([likelihood(table, root**2) for root in roots]) * np.sqrt(roots)
+    means, variances = np.array([[conditional(s, 7, root**2) for s in series] for root in roots]).T
+    risks = variances + (means - result[["estimate"]].to_numpy()) ** 2
+    assert_allclose(result["mse"], risks @ weights / weights.sum(), rtol=2e-3)
+
+
+def test_default_can_start_from_one_period_and_then_equals_a_refit():
+    table = panel(missing=0)
+    model = fit(table.query("t == 0"), KalmanFilter(), "partial_fit")
+    fit(table.query("t > 0"), model, "partial_fit")
+    pd.testing.assert_frame_equal(model.history(), fit(table, KalmanFilter()).history())
+
+
+@pytest.mark.parametrize("option", [{"drift": "slope_variance"}, {"shrink": True}])
+def test_naming_one_option_of_the_papers_filter_gives_that_filter(option):
+    table = panel()
+    assert_allclose(fit(table, KalmanFilter(**option)).history(), fit(table).history())

@@ -124,8 +124,10 @@ class Inference:
 
         axes = [each.starts(self._is_fine()) for each in parameters]
         starts = scan(height, axes if len(axes) <= 4 else [axis[1:2] for axis in axes])
-        count = _PEAKS_CLIMBED if self.system.n_observations < _MANY or self.has_exact else 1
-        point = max((climb(height, start, 1e-4, 1e-5) for start in starts[:count]), key=rank).point
+        is_small = self.system.n_observations < _MANY or self.has_exact
+        # The last step is taken too, which leaves an error near the tolerance's square.
+        starts, tolerance = (starts[:_PEAKS_CLIMBED], 1e-5) if is_small else (starts[:1], 1e-3)
+        point = max((climb(height, start, 1e-4, tolerance) for start in starts), key=rank).point
         return natural(np.where(is_variance & (np.abs(point) < _AT_ZERO), 0.0, point)[None])[0]
 
     @cached_property

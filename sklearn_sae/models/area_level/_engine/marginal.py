@@ -68,7 +68,10 @@ class _Laplace(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class MarginalSystem:
-    """A ``System``. ``ridge`` is the precision of a prior on the coefficients, about ``start``."""
+    """A ``System``. The ridges are precisions of a prior on the coefficients, about ``start``.
+
+    ``ridge`` always holds, and ``posterior_ridge`` except in a fit by maximum likelihood.
+    """
 
     family: Family
     effects: Effects
@@ -76,6 +79,7 @@ class MarginalSystem:
     traits: FloatArray
     start: FloatArray
     ridge: float = 0.0
+    posterior_ridge: float = 0.0
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -89,11 +93,14 @@ class MarginalSystem:
         """Of the effects, with a row per set of parameters."""
         return self.effects.local(theta.T[..., None], traits, traits, traits)
 
+    def _ridge(self, is_precise: bool) -> float:
+        return self.ridge if is_precise else max(self.ridge, self.posterior_ridge)
+
     def _at(self, shift: FloatArray, variances: FloatArray, is_precise: bool) -> _Laplace:
-        Z = self.Z
+        Z, ridge = self.Z, self._ridge(is_precise)
         terms = self.family.terms(Z @ self.start + shift @ Z.T, variances, is_precise)
-        information = Z.T * terms.information[:, None] @ Z + self.ridge * np.eye(len(self.start))
-        height = terms.height.sum(axis=1) - self.ridge * np.sum(shift**2, axis=1) / 2
+        information = Z.T * terms.information[:, None] @ Z + ridge * np.eye(len(self.start))
+        height = terms.height.sum(axis=1) - ridge * np.sum(shift**2, axis=1) / 2
         return _Laplace(shift, *inverted(information), height, terms.slope, terms.information)
 
     def _maximise(self, theta: FloatArray, is_precise: bool) -> _Laplace:
@@ -102,7 +109,7 @@ class MarginalSystem:
         fit = self._at(np.zeros((len(theta), len(self.start))), variances, is_precise)
         lengths = np.ones(len(theta))
         for _ in range(_MAX_STEPS):
-            slope = fit.slope @ self.Z - self.ridge * fit.coef
+            slope = fit.slope @ self.Z - self._ridge(is_precise) * fit.coef
             step = lengths[:, None] * (fit.covariance @ slope[..., None])[..., 0]
             moving = np.flatnonzero(np.sum(step * slope, axis=1) > (1e-17 if is_precise else 1e-9))
             if not len(moving):

@@ -9,9 +9,11 @@ from .search import Objective, Peak
 # No direction is taken to be wider than this, whatever the curvature at the peak.
 _WIDEST = 1.2
 # The standard deviation of the log of the density over its normal approximation.
-_NEARLY_NORMAL = 0.5
+_NEARLY_NORMAL = 0.4
 # By dimension: the reach of a grid before it is stretched, its points per axis, the least weight.
 _GRIDS = {1: (6.4, 65, 1e-11), 2: (4.4, 17, 2e-6)}
+# With much data the estimates hardly differ between the points, and each point costs more.
+_COARSE_GRIDS = {1: (6.4, 41, 1e-9), 2: (3.2, 9, 1e-3)}
 
 
 def _product(points: FloatArray, dimension: int) -> FloatArray:
@@ -40,9 +42,13 @@ def _stretched(
 
 def _gauss_hermite(f: Objective, peak: Peak) -> tuple[FloatArray, FloatArray] | None:
     dimension = len(peak.point)
-    z, weights = np.polynomial.hermite_e.hermegauss({1: 9, 2: 4}.get(dimension, 3))
+    z, weights = np.polynomial.hermite_e.hermegauss(9 if dimension == 1 else 3)
     z, weights = _product(z, dimension), _product(weights / weights.sum(), dimension).prod(axis=1)
-    points = peak.point + z @ _root(peak.curvature, is_inverse=True)
+    root, axes = _root(peak.curvature, is_inverse=True), np.eye(dimension)
+    # Three points an axis cannot see a shelf further out. At 4 deviations a normal has fallen by 8.
+    if not (f(peak.point + 4 * np.vstack([axes, -axes]) @ root) < peak.height - 4).all():
+        return None
+    points = peak.point + z @ root
     excess = f(points) - peak.height + np.sum(z**2, axis=1) / 2
     limit = _NEARLY_NORMAL / (3 if dimension == 1 else 1)  # in one dimension a grid is cheap
     if not np.isfinite(excess).all() or weights @ (excess - weights @ excess) ** 2 > limit**2:
@@ -76,7 +82,7 @@ def integrate(f: Objective, peak: Peak, is_large: bool) -> tuple[FloatArray, Flo
     if is_large and dimension <= 4 and (found := _gauss_hermite(f, peak)) is not None:
         return found
     if dimension in _GRIDS:
-        reach, count, least = _GRIDS[dimension]
+        reach, count, least = (_COARSE_GRIDS if is_large else _GRIDS)[dimension]
         z = _product(np.linspace(-reach, reach, count), dimension)
         root = _root(peak.curvature, is_inverse=True)
         points, log_weights = _stretched(f, peak.point, root, z, knee=1.5)
