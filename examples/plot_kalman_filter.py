@@ -18,7 +18,7 @@ index = pd.MultiIndex.from_product([range(1, 25), range(30)], names=["month", "a
 surveys = pd.DataFrame({"direct": rng.normal(truth, 3).ravel(), "variance": 9.0}, index)
 columns = {"time": "month", "sampling_variance": "variance"}
 
-model = KalmanFilter(drift="ml", shrink=False, fit_intercept=True)
+model = KalmanFilter(fit_intercept=True)
 model.fit(surveys.loc[:12], "direct", **columns)
 for month in range(13, 25):
     model.partial_fit(surveys.loc[[month]], "direct", **columns)

@@ -67,7 +67,7 @@ def _exposures(
         return (
             trials
             if model.family == "binomial"
-            else trials / (1 - min(np.nanmean(direct.values), 0.9))
+            else trials / (1 - min(float(np.nanmean(direct.values)), 0.9))
         )
     if model.family == "binomial":
         raise ValueError("CountEBP('binomial') needs a y of 0 and 1, and direct estimates between.")

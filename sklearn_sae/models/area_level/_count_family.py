@@ -71,8 +71,10 @@ class Counts:
         return y * np.log(n) - special.gammaln(y + 1)
 
     def _integrate(self, means: FloatArray, variances: FloatArray, order: int) -> FloatArray:
-        data = map(np.ascontiguousarray, (self.counts, self.exposures, means, variances))
-        return integrate_counts(*data, self.is_binomial, *_rule(order))  # type: ignore[call-arg]
+        y, n, means, variances = map(
+            np.ascontiguousarray, (self.counts, self.exposures, means, variances)
+        )
+        return integrate_counts(y, n, means, variances, self.is_binomial, *_rule(order))
 
     def terms(self, fixed: FloatArray, variance: FloatArray, is_precise: bool) -> Terms:
         height, slope, bend = self._integrate(fixed, variance, 25 if is_precise else 9)[:3]

@@ -157,11 +157,12 @@ class EffectsModel(AreaLevelModel):
 
     def _posterior(self, rows: Rows, nodes: Nodes, coef: FloatArray | None = None) -> Posterior:
         """The rows remember the last one, since an estimate and its error often share it."""
-        last, key = rows.memo("posterior", lambda: [(None, None, None)]), (nodes, coef)
-        *held, posterior = last[0]
-        if any(a is not b for a, b in zip(held, key, strict=True)):
-            posterior = self._inference.system.posterior(nodes, self._targets(rows), coef)
-            last[0] = (*key, posterior)
+        memory: list[tuple[Nodes, FloatArray | None, Posterior]] = rows.memo("posterior", list)
+        for held_nodes, held_coef, posterior in memory[:1]:
+            if held_nodes is nodes and held_coef is coef:
+                return posterior
+        posterior = self._inference.system.posterior(nodes, self._targets(rows), coef)
+        memory[:] = [(nodes, coef, posterior)]
         return posterior
 
     def _fitted(self, rows: Rows) -> Posterior:

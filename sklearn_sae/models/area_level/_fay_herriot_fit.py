@@ -71,7 +71,7 @@ class FayHerriotFit:
         """The fit where each domain's effect has a known variance."""
         floor, zero = _NEARLY_ZERO * (float(np.mean(psi + variance)) or 1.0), np.zeros(1)
         weighted = Z.T / (variance + np.where(psi > 0, psi, floor))
-        covariance = np.linalg.inv(weighted @ Z)
+        covariance = np.asarray(np.linalg.inv(weighted @ Z), np.float64)
         return cls(Z, y, psi, variance, covariance @ weighted @ y, covariance, zero, zero, floor)
 
     def with_prasad_rao_terms(self) -> "FayHerriotFit":

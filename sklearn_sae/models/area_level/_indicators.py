@@ -69,7 +69,7 @@ def with_indicators(sample: Sample, link: Scale, rule: str) -> tuple[Sample, lis
     if wrong.any():
         raise ValueError(
             f"y must be {link.requirement or 'finite'}, or NaN where it is missing, but is not in "
-            f"{name_flagged(sample, wrong.any(axis=1))}."
+            f"{name_flagged(sample, np.asarray(wrong.any(axis=1)))}."
         )
     entries, others = (_entries(sample, f"sampling_{r}", names) for r in ("variance", "covariance"))
     if any(
@@ -97,7 +97,7 @@ def with_indicators(sample: Sample, link: Scale, rule: str) -> tuple[Sample, lis
     is_seen, unit = ~np.isnan(sd), np.where(sd > 0, sd, np.inf)
     covariance[~(is_seen[:, :, None] & is_seen[:, None])] = 0.0
     correlation = covariance / unit[:, :, None] / unit[:, None]
-    wrong = ~np.isfinite(correlation).all(axis=(1, 2))
+    wrong = np.asarray(~np.isfinite(correlation).all(axis=(1, 2)))
     wrong[~wrong] = np.linalg.eigvalsh(correlation[~wrong])[:, 0] < -1e-9
     if wrong.any():
         raise ValueError(

@@ -209,7 +209,7 @@ class CountEBP(EffectsModel):
         overall = y.sum() / n.sum()
         added = 1 / (min(overall, 1 - overall) if is_binomial else overall)
         rough = link.forward((y + added * overall) / (n + added))
-        start = np.linalg.lstsq(Z, rough)[0]
+        start = np.asarray(np.linalg.lstsq(Z, rough)[0], np.float64)
         typical = np.mean((rough - Z @ start) ** 2) + min(np.median(added / n), 1.0)
         system = MarginalSystem(
             Counts(y, n, is_binomial), EqualEffects(self._variance(typical)), Z, traits, start

@@ -253,7 +253,7 @@ class MultivariateFayHerriot(NormalErrorModel):
             covariance,
             seen,
             slots,
-            0.0 * places,
+            np.zeros(len(y)),
             places,
         )
         self._infer(LinearSystem(panel, self._effects(panel)), not panel.variances[seen].all())

@@ -17,9 +17,8 @@ from ._engine.mixture import Marginals, NormalMixture
 from ._independent_effects import EqualEffects
 from ._normal_model import NormalErrorModel
 
-_COMPONENTS = 26
-# The log of the widest component's variance, in units of sigma2_u.
-_WIDEST = 32.0
+# In the log of a component's variance over sigma2_u: the last one, and the longest step.
+_WIDEST, _LONGEST_STEP = 26.0, 1.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,9 +33,11 @@ class _StudentEffects:
     def components(self) -> tuple[FloatArray, FloatArray]:
         """Their variances and log weights, along the first of three axes: an inverse gamma law."""
         unit = 1.7 / np.sqrt(self.freedom)
-        even = np.linspace(-1.8, np.arcsinh(_WIDEST / unit), _COMPONENTS)[:, None, None]
-        logs = unit * np.sinh(even)
-        weights = np.log(np.cosh(even)) - self.freedom / 2 * (logs + np.expm1(-logs))
+        points = [-3 * unit]
+        while points[-1] < _WIDEST:  # steps are short where the law has its weight
+            points.append(points[-1] + min(0.35 * np.hypot(unit, points[-1]), _LONGEST_STEP))
+        logs, widths = np.array([points, np.gradient(points)])[..., None, None]
+        weights = np.log(widths) - self.freedom / 2 * (logs + np.expm1(-logs))
         return np.exp(logs), weights - np.log(np.exp(weights).sum())
 
     def shares(
@@ -60,7 +61,7 @@ class _StudentEffects:
     def update(
         self, weights: FloatArray, prior: Prior, domain: IntArray, shift: FloatArray
     ) -> tuple[Marginals, FloatArray]:
-        is_seen, psi = (domain >= 0) * 1.0, self.psi[domain]
+        is_seen, psi = np.where(domain >= 0, 1.0, 0.0), self.psi[domain]
         residuals = self.y[domain] - prior.fixed
         variances = prior.fixed_variance + self.components[0] * prior.effect_variance
         shares = self.shares(residuals, 1 / (variances + psi), is_seen)[0]

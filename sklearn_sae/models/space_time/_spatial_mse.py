@@ -83,8 +83,8 @@ def spatial_mse(solution: Solution, restricted: bool) -> SpatialMSE:
     sloped = [N @ slope for slope in slopes]
     spread = [N, prior(sloped[1])]
     smoothed = [posterior(precision * each) for each in spread]
-    mixed = (inverse[m, 0] * smoothed[0] + inverse[m, 1] * smoothed[1] for m in range(2))
-    g3 = diagonal(sum(each @ slope for each, slope in zip(mixed, slopes, strict=True)))
+    mixed = [inverse[m, 0] * smoothed[0] + inverse[m, 1] * smoothed[1] for m in range(2)]
+    g3 = diagonal(mixed[0] @ slopes[0] + mixed[1] @ slopes[1])
     g4 = ml_bias = np.zeros(field.size)
     if has_rho:
         curvature = spread[1] @ slopes[1] - N @ quadratic

@@ -224,8 +224,9 @@ class SpatialFayHerriot(NormalErrorModel):
         # Stored by release 0.1.0: its parameters stand, and the rest is solved for them again.
         place, sample = graph.position, self._sample
         nodes = np.argsort(place)[state["_nodes"]]
-        labels = vars(self).pop("_labels") if sample.labelled else None
-        del vars(self)["_likelihood"], vars(self)["_state"]
+        labels = state["_labels"] if sample.labelled else None
+        for name in ("_labels", "_likelihood", "_state"):
+            delattr(self, name)
         self._use(Map(labels, graph.weights[place][:, place], nodes))
         system = self._system(sample.y, sample.extras["variance"])
         self._inference = Inference(system, self.method == "reml")

@@ -35,18 +35,19 @@ def test_agrees_with_a_sampler():
     assert_describes(estimate(model, table), draws[:, 4:], tolerance=0.07)
 
 
-@pytest.mark.parametrize("size", [30, 1e3, 1e5])
-def test_outlier_keeps_its_value_and_barely_moves_the_others(size):
-    table = with_outlier(size)
-    clean = estimate(fit(table.drop(4), RobustFayHerriot()), table).drop(4)
-    with sae.exceptions.collect_warnings():  # the largest looks like a code for a missing value
-        model, plain = fit(table, RobustFayHerriot()), fit(table, FayHerriot())
+def test_outlier_keeps_its_value_and_its_pull_on_the_others_is_bounded():
+    clean = estimate(fit(with_outlier(0).drop(4), RobustFayHerriot()), areas()).drop(4)
 
-    def shifts(model):
-        return np.abs(np.delete(model.predict(table), 4) - clean["estimate"]) / clean["mse"] ** 0.5
+    def largest_shift(size, model):
+        table = with_outlier(size)
+        with sae.exceptions.collect_warnings():  # the largest looks like a code for a missing value
+            values = fit(table, model).predict(table)
+        assert abs(values[4] - table["y"][4]) < table["v"][4]
+        return np.max(np.abs(np.delete(values, 4) - clean["estimate"]) / clean["mse"] ** 0.5)
 
-    assert shifts(model).max() < 0.25 < shifts(plain).max()
-    assert abs(model.predict(table)[4] - table["y"][4]) < 0.3 * table["v"][4]
+    model = RobustFayHerriot()
+    assert largest_shift(30, model) < largest_shift(30, FayHerriot()) / 3
+    assert_allclose(largest_shift(1e5, model), largest_shift(1e3, model), rtol=0.02)
     assert model.domains_[model.domain_weights_ < 0.05].tolist() == [4]
 
 

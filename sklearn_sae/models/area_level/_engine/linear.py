@@ -75,7 +75,7 @@ class Panel:
     @cached_property
     def start(self) -> FloatArray:
         """By least squares: raw cross-products would lose the digits of a good fit."""
-        return np.linalg.lstsq(self.Z[self.seen], self.y[self.seen])[0]
+        return np.asarray(np.linalg.lstsq(self.Z[self.seen], self.y[self.seen])[0], np.float64)
 
     @cached_property
     def columns(self) -> FloatArray:
