@@ -62,11 +62,12 @@ def judge(units, features, plan, n_surveys):
             bias = errors @ frame.sizes / (truth @ frame.sizes)
             found.append((name, covered.mean(), bias, *squares))
     columns = ["chain", "coverage", "bias", "own", "direct"]
-    means = pd.DataFrame(found, columns=columns).groupby("chain").mean()
+    groups = pd.DataFrame(found, columns=columns).groupby("chain")
+    means = groups.mean().assign(bias_error=groups["bias"].sem())
     return means.eval("rmse_ratio = (own / direct) ** 0.5").drop(columns=["own", "direct"])
 
 
-def main(n_surveys=40):
+def main(n_surveys=120):
     if not SHARED.exists():
         sys.exit(f"The populations are not in {SHARED}.")
     warnings.simplefilter("ignore", sae.SmallAreaWarning)

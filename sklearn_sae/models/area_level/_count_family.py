@@ -9,12 +9,16 @@ from scipy import special
 from ..._arrays import BoolArray, FloatArray, IntArray
 from ..._kernels.counts import integrate_counts
 from ...scales import Scale
-from ._engine.marginal import Prior, Terms
+from ._engine.marginal import MarginalSystem, Prior, Terms
 from ._engine.mixture import Marginals, NormalMixture
+from ._engine.parameters import Variance
+from ._independent_effects import EqualEffects
 
 # A grid in standard deviations, finest at the centre, and the width that each point stands for.
 _EVEN = np.linspace(-4.2, 4.2, 85)
 _GRID, _WIDTHS = 1.5 * np.sinh(_EVEN / 1.5), np.cosh(_EVEN / 1.5)
+# A fitted log rate with a larger variance than this is on its way to infinity.
+_UNBOUNDED = 1e4
 
 
 @cache
@@ -98,3 +102,13 @@ class Counts:
             masses += np.exp(factor[:, None] + likelihood - distances / 2)
         masses *= _WIDTHS / (masses @ _WIDTHS)[:, None]
         return GridDensity(points + shift[:, None], masses, domain >= 0), moments[0] + shift
+
+
+def set_apart(counts: Counts, Z: FloatArray) -> BoolArray:
+    """The domains whose likeliest rate, by the regression alone, is at the end of its range."""
+    overall = counts.counts.sum() / counts.exposures.sum()
+    level = np.full(len(Z), special.logit(overall) if counts.is_binomial else np.log(overall))
+    start = np.asarray(np.linalg.lstsq(Z, level)[0], np.float64)
+    system = MarginalSystem(counts, EqualEffects(Variance(1.0)), Z, np.zeros(len(Z)), start)
+    covariance = system.coefficients(np.zeros((1, 1)))[1][0]
+    return ~(np.sum(Z @ covariance * Z, axis=1) < _UNBOUNDED)

@@ -17,7 +17,7 @@ from ._effects_model import EffectsModel
 from ._engine.inference import System
 from ._engine.linear import Effects, LinearSystem, Panel
 from ._engine.population import draw_population
-from ._proportions import fit_proportions, with_trials
+from ._proportions import fit_proportions, kept_finite, with_trials
 
 # Where a variance's standard error is at most this share of it, the second-order MSE holds.
 WELL_KNOWN = 0.25
@@ -126,7 +126,8 @@ class NormalErrorModel(EffectsModel):
             return fixed if self._link == Scale() else centre, leading
 
         if "trials" in sample.extras:
-            fit_proportions(fit, self._link, sample.y, sample.extras["trials"])
+            p = kept_finite(sample, self._regressors(self._own_rows()), self._link)
+            fit_proportions(fit, self._link, p, sample.extras["trials"])
         else:
             fit(self._link.forward(sample.y), sample.extras["variance"])
         self._check_fit()

@@ -8,19 +8,19 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 
 from ..._arrays import FloatArray
 from ...carriers.sample import Sample
-from ...exceptions import warn
+from ...exceptions import BoundaryWarning, warn
 from ...inputs.tables import read_numbers
 from ...scales import Arcsine, Scale
 from ._base import name_flagged, read_variances
+from ._count_family import Counts, set_apart
 
 # From values and their variances on the model's scale to each row's mean and variance there.
 Fit = Callable[[FloatArray, FloatArray], tuple[FloatArray, FloatArray]]
 
-_MAX_ROUNDS = 40
+_MAX_ROUNDS, _FULL_ROUNDS = 40, 12
 _SETTLED = 0.01  # in sampling errors
 
 
@@ -47,6 +47,24 @@ def with_trials(sample: Sample) -> Sample:
     return replace(sample, extras={**extras, "trials": trials})
 
 
+def kept_finite(sample: Sample, Z: FloatArray, link: Scale) -> FloatArray:
+    """The proportions, with half an event more where the features would send them to infinity."""
+    p, trials = sample.y, sample.extras["trials"]
+    is_edge = ~link.is_valid(p)
+    if not is_edge.any():
+        return p
+    apart = is_edge & set_apart(Counts(p * trials, trials, link.bounds == (0, 1)), Z)
+    if not apart.any():
+        return p
+    warn(
+        f"The features set apart {name_flagged(sample, apart)} with proportions of 0 or 1, which "
+        "have no finite fit on this scale. Together they are given half an event, or half a "
+        "non-event. Merge that category with another, or drop the feature.",
+        BoundaryWarning,
+    )
+    return np.where(apart, np.abs(p - 0.5 / (trials[apart].sum() + 1)), p)
+
+
 def fit_proportions(fit: Fit, link: Scale, p: FloatArray, trials: FloatArray) -> None:
     """Fit a normal model to binomial proportions, by linearising about its own estimates.
 
@@ -68,15 +86,15 @@ def fit_proportions(fit: Fit, link: Scale, p: FloatArray, trials: FloatArray) ->
             inside = np.clip(mean, least if link == Scale() else 1e-9, most)
             slope, spread = link.slope(mean), inside * (1 - inside)
         noise = spread / (trials * slope**2)
-        before = centre
-        centre, variance = fit(centre + (p - mean) / slope, noise)
-        if np.max((centre - before) ** 2 / noise) < _SETTLED**2:
-            return
-        # Half steps where one is long, since a line holds only nearby.
-        if np.abs(centre - before).max() > 1 or count > _MAX_ROUNDS // 4:
-            centre = before + np.clip((centre - before) / 2, -2, 2)
-    warn(
-        f"The proportions still moved after {_MAX_ROUNDS} rounds, as when a feature separates the "
-        "domains at 0 or 1 from the rest. Use fewer features, or scale='arcsine'.",
-        ConvergenceWarning,
-    )
+        new_centre, new_variance = fit(centre + (p - mean) / slope, noise)
+        # A line holds only nearby. Ever shorter steps also settle a fit that swings between two.
+        step = 1 / max(count - _FULL_ROUNDS, 1, np.abs(new_centre - centre).max() / 2)
+        if (
+            np.max((new_centre - centre) ** 2 / noise) / max(count - _FULL_ROUNDS, 1) ** 2
+            < _SETTLED**2
+        ):
+            break
+        centre, variance = (
+            centre + step * (new_centre - centre),
+            variance + step * (new_variance - variance),
+        )

@@ -19,17 +19,15 @@ from ...inputs.parameters import check_choice, check_flag
 from ...inputs.tables import read_numbers
 from ...scales import SCALES, Scale
 from ._base import name_flagged
-from ._count_family import Counts
+from ._count_family import Counts, set_apart
 from ._effects_model import EffectsModel
 from ._engine.marginal import MarginalSystem
 from ._finite_share import FiniteShare
 from ._independent_effects import EqualEffects, with_population_sizes
 
 _LINKS = {"poisson": SCALES["log"], "binomial": SCALES["logit"]}
-# A fitted log rate with a larger variance than this is on its way to infinity.
-_UNBOUNDED = 1e4
-# The precision of the prior that then holds each standardised coefficient. A posterior always has
-# a quarter of it, or a domain with no events and unusual features would get limits of zero.
+# The precision of a prior that holds each standardised coefficient back from infinity. A posterior
+# always has a quarter of it, or a domain with no events and odd features would get limits of zero.
 _RIDGE = 2.5**-2
 
 
@@ -211,10 +209,9 @@ class CountEBP(EffectsModel):
         rough = link.forward((y + added * overall) / (n + added))
         start = np.asarray(np.linalg.lstsq(Z, rough)[0], np.float64)
         typical = np.mean((rough - Z @ start) ** 2) + min(np.median(added / n), 1.0)
-        system = MarginalSystem(
-            Counts(y, n, is_binomial), EqualEffects(self._variance(typical)), Z, traits, start
-        )
-        self._infer(self._made_finite(system))
+        counts = Counts(y, n, is_binomial)
+        system = MarginalSystem(counts, EqualEffects(self._variance(typical)), Z, traits, start)
+        self._infer(self._made_finite(system, counts))
 
         centre = self._by_domain(self._moments(own)[0])
         rate = link.inverse(link.clip(centre))
@@ -226,11 +223,10 @@ class CountEBP(EffectsModel):
         between = system.variances(self._nodes.values, traits)
         self.shrinkage_ = self._nodes.weights @ (between / (between + self.sampling_variance_))
 
-    def _made_finite(self, system: MarginalSystem) -> MarginalSystem:
+    def _made_finite(self, system: MarginalSystem, counts: Counts) -> MarginalSystem:
         """With a weak prior on the coefficients, if the likelihood alone sends some to infinity."""
         system = replace(system, posterior_ridge=_RIDGE / 4)
-        covariance = system.coefficients(np.zeros((1, len(system.parameters))))[1][0]
-        unbounded = ~(np.sum(system.Z @ covariance * system.Z, axis=1) < _UNBOUNDED)
+        unbounded = set_apart(counts, system.Z)
         if not unbounded.any():
             return system
         warn(

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import special
@@ -11,6 +10,9 @@ from ..._arrays import FloatArray
 from ..area_level._engine.field import Field, Smoother
 from ..area_level._engine.linear import Effects
 from ..area_level._engine.parameters import Correlation, Share, Variance
+
+# The logits of phi at which its prior is tabulated.
+_LOGITS = np.array([-6, -4.5, -3, -2, -1, 0, 1, 2, 3, 4.5, 6, 9, 13, 20])
 
 
 class Autoregression(Effects):
@@ -52,20 +54,18 @@ class PenalisedShare(Share):
     field: Field
 
     @cached_property
-    def _logit_at_distance(self) -> Any:
-        """From the log of the distance, in units of that at 1/2, to the logit of phi."""
-        from scipy.interpolate import PchipInterpolator
-
-        logits = np.array([-6, -4.5, -3, -2, -1, 0, 1, 2, 3, 4.5, 6, 9, 13, 20])
-        phi, size = special.expit(logits), self.field.size
+    def _log_distances(self) -> FloatArray:
+        """At ``_LOGITS``, in units of the distance at 1/2."""
+        phi, size = special.expit(_LOGITS), self.field.size
         seen = Smoother(self.field, phi, 0 * phi, np.outer(1 / (1 - phi), np.ones(size)))
         logdets = size * np.log1p(-phi) + seen.logdets
         squares = phi * (self.field.prior().variances.sum() - size) - logdets
-        distances = np.log(squares / squares[logits == 0]) / 2
-        return PchipInterpolator(distances, logits)
+        return np.log(squares / squares[_LOGITS == 0]) / 2
 
     def integrated(self, u: FloatArray) -> FloatArray:
-        curve = self._logit_at_distance
+        from scipy.interpolate import PchipInterpolator
+
+        curve = PchipInterpolator(self._log_distances, _LOGITS)
         distance = np.log(-special.log_ndtr(-np.minimum(u, 30)) / np.log(3))
         # Below the table, the distance is proportional to phi.
         below = np.minimum(distance - curve.x[0], 0)

@@ -189,3 +189,14 @@ def test_ghanas_rates_stay_in_range_and_meet_their_regions(reference, scale):
     assert table.eval("0 <= lower <= estimate <= upper <= 1 and estimate > 0").all()
     regions = estimate(chain, census, by="region", mse=None)["estimate"]
     assert_allclose(regions[rates.index], rates)
+
+
+@pytest.mark.parametrize(
+    ("method", "scale"), [("auto", "logit"), ("bayes", "logit"), ("auto", "log")]
+)
+def test_a_category_of_zeros_is_warned_of_and_keeps_sound_limits(method, scale):
+    table = rare(30)[0].assign(x=np.arange(30) < 3).eval("p = p * (1 - x)")
+    with pytest.warns(sae.SmallAreaWarning, match="set apart 3 domains"):
+        model = FayHerriot(method, scale=scale).fit(table, "p", effective_sample_size="n")
+    # With no event in n trials, the usual upper limit is 3 / n.
+    assert (estimate(model, table)["upper"][:3] * table["n"][:3].sum()).between(1.5, 12).all()
