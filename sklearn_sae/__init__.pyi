@@ -1,6 +1,7 @@
 from . import datasets as datasets
 from . import diagnostics as diagnostics
 from . import exceptions as exceptions
+from . import feature_selection as feature_selection
 from . import metrics as metrics
 from . import model_selection as model_selection
 from . import plotting as plotting
