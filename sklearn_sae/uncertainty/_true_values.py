@@ -1,0 +1,109 @@
+"""Joint draws of a chain's true values, by the route that its intervals take."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from .._arrays import FloatArray
+from ..base import run_chain
+from ..base.chain import split_chain
+from ..base.descriptions import AnalyticError
+from ..carriers.estimates import Estimates
+from ..exceptions import collect_warnings
+from ..inputs.limits import require_memory
+from ..models.area_level._effects_model import EffectsModel
+from ..parallel import seed_sequence
+from .bootstrap import Replicates, bootstrap
+from .errors import analytic_error
+from .intervals import _LEAST_SPREAD, _link, _slope
+from .reporting import Reporting
+
+# Limits are found at these multipliers, and interpolated between them.
+_MULTIPLIERS = np.r_[np.arange(0.125, 3, 0.25), 3.25, 4, 5, 7]
+
+
+def draw_true_values(
+    estimates: Estimates, reporting: Reporting, count: int, random_state: Any, n_jobs: int | None
+) -> FloatArray:
+    """Draws along the first axis; the others are those of the reported values."""
+    values = reporting.mean(estimates.values)
+    require_memory(
+        8 * count * values.size,
+        f"{count} draws of {values.size} estimates",
+        "Use fewer draws or rows.",
+    )
+    last = estimates.last_step
+    # The "replicates" of such a model are draws from its posterior, with the estimates held.
+    has_posterior = isinstance(last, EffectsModel) and last._integrates()
+    error = None if has_posterior else analytic_error(estimates, reporting)
+    if error is not None and error.loadings is not None and values.ndim == 1:
+        rng = np.random.default_rng(seed_sequence(random_state))
+        draws = _from_formula(values, error, rng, count)
+    else:
+        replicates = bootstrap(estimates, reporting, count, random_state, n_jobs)
+        with collect_warnings():
+            spread = run_chain(estimates.steps, estimates.rows, with_spread=True).spread
+        spread = None if spread is None else reporting.spread(spread)
+        draws = _from_replicates(estimates, values, spread, replicates)
+    return np.clip(draws, *estimates.bounds)
+
+
+def _from_formula(
+    values: FloatArray, error: AnalyticError, rng: np.random.Generator, count: int
+) -> FloatArray:
+    """Correlated errors, each with the distribution that gives its own row's limits."""
+    assert error.loadings is not None
+    mse, known = error.mse, np.isfinite(values + error.mse)
+    # In the order of the values, so that one seed gives one result in any order of the rows.
+    order = np.flatnonzero(known)[np.lexsort((mse[known], values[known]))]
+    is_exact = mse[order] == 0  # a direct share of 0 has no MSE, but does have limits
+    unit = np.sqrt(np.where(is_exact, 1.0, mse[order]))
+    standard = AnalyticError(
+        np.where(is_exact, 1.0, error.diagonal[order] / unit**2),
+        error.loadings[order] / unit[:, None],
+        np.asarray(error.dof)[order] if np.ndim(error.dof) else error.dof,
+        overlap=None if error.overlap is None else error.overlap[order] / unit[:, None],
+    )
+    scores = np.zeros((count, len(values)))
+    scores[:, order] = standard.draw(rng, count)
+    if error.interval is None:
+        return values + scores * np.sqrt(mse)
+    limits = np.array([error.interval(np.full(len(values), each)) for each in _MULTIPLIERS])
+    quantiles = np.concatenate([limits[::-1, 0], limits[:, 1]])
+    place = np.interp(scores, np.r_[-_MULTIPLIERS[::-1], _MULTIPLIERS], np.arange(len(quantiles)))
+    low = np.minimum(place.astype(np.int64), len(quantiles) - 2)
+    below, above = (np.take_along_axis(quantiles, at, axis=0) for at in (low, low + 1))
+    return np.where(known, below + (place - low) * (above - below), np.nan)
+
+
+def _from_replicates(
+    estimates: Estimates, values: FloatArray, spread: FloatArray | None, replicates: Replicates
+) -> FloatArray:
+    """The estimates less the bootstrap's errors, on the scale on which intervals are made."""
+    if values.ndim > 1:  # several quantities, each with its own bounds and so its own scale
+        ends = np.hstack([np.broadcast_to(each, (len(values), 1)) for each in estimates.bounds])
+        each = [
+            _from_replicates(
+                replace(estimates, bounds=(low, high)),
+                values[j],
+                None if spread is None else spread[j],
+                replicates.of_quantity(j),
+            )
+            for j, (low, high) in enumerate(ends)
+        ]
+        return np.stack(each, axis=1)
+    link = _link(estimates, values, replicates.values, replicates.truth)
+    errors = link.forward(replicates.values) - link.forward(replicates.truth)
+    if any(step._holds_target() for step in split_chain(estimates.steps)[1]):
+        # The fixed target's offset is one draw of its unknown error: see bootstrap_interval.
+        scores = special.ndtri((np.arange(len(errors)) + 0.5) / len(errors))
+        scores = np.random.default_rng(0).permutation(scores)
+        errors = errors + np.multiply.outer(scores - 1, errors.mean(axis=0))
+    if spread is not None and replicates.spread is not None:
+        floor = _LEAST_SPREAD * np.sqrt(np.mean(errors**2, axis=0))
+        floor = np.where(floor > 0, floor, 1.0)
+        errors = errors / np.fmax(replicates.spread / _slope(link, replicates.values), floor)
+        errors = errors * np.fmax(spread / _slope(link, values), floor)
+    return np.where(errors == 0, values, link.inverse(link.clip(link.forward(values) - errors)))
