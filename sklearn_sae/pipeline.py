@@ -21,6 +21,8 @@ from .inputs.encoding import Encoder, as_dense_table, commutes_with_means, trans
 from .inputs.messages import listing
 from .inputs.routing import arguments_for, is_routing, requested
 from .inputs.tables import column_names
+from .models._common.chain_summary import summarise_chain
+from .models._common.summary import Summary
 
 # Any model can use these; a design gives at least its weights.
 _SHARED = ("groups", "sample_weight", "design")
@@ -223,6 +225,19 @@ class SurveyPipeline(sklearn.pipeline.Pipeline):
         if not isinstance(last, Step):
             raise ValueError("A pipeline with a transform of y must end in a sklearn_sae step.")
         return last._passed_on()
+
+    @available_if(_has_model)
+    def summary(self) -> Summary:
+        """Every step with what it learnt, and the model's coefficients, variances and fit.
+
+        Returns
+        -------
+        Summary
+            Prints as a table, and has ``steps``, ``coefficients`` and ``statistics``.
+        """
+        check_is_fitted(self)
+        last = [leaf for leaf in _leaves(self) if isinstance(leaf, Predictor)][-1]._as_fitted()
+        return summarise_chain((*last._sample.steps, last))
 
     def _run(self, method: str, X: Any, params: dict[str, Any], *args: Any) -> Any:
         """Call a method of the last step, after the others. Labels and sizes go to the model."""

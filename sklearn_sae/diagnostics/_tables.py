@@ -6,7 +6,23 @@ import numpy as np
 import pandas as pd
 
 from ..inputs.labels import match
-from ..inputs.messages import listing, name_domains
+from ..inputs.messages import listing, name_domains, show
+
+
+def by_indicator(table: Any) -> dict[Any, pd.DataFrame]:
+    """The part for each indicator; nothing for a table without that outer level."""
+    if not isinstance(table, pd.DataFrame) or table.index.names[:-1][:1] != ["indicator"]:
+        return {}
+    parts = table.groupby(level=0, sort=False, observed=True)
+    return {name: part.droplevel(0) for name, part in parts}
+
+
+def read_cv(table: pd.DataFrame) -> pd.Series:
+    """Each CV's size; NaN where an MSE of 0 has an interval, as for a direct share of 0."""
+    cv = table["cv"].astype(np.float64).abs()
+    if {"lower", "upper"} <= set(table.columns):
+        cv = cv.mask((cv == 0) & ~np.isclose(table["upper"], table["lower"], rtol=1e-9, atol=0))
+    return cv
 
 
 def read_estimates(table: Any, name: str, columns: list[Any]) -> pd.DataFrame:
@@ -18,6 +34,11 @@ def read_estimates(table: Any, name: str, columns: list[Any]) -> pd.DataFrame:
         raise ValueError(
             f"{name} lacks {listing(missing)}: it has {listing(table.columns)}. Pass a table "
             "from estimate()."
+        )
+    if len(parts := by_indicator(table)) > 1:
+        raise ValueError(
+            f"{name} holds several indicators ({listing(parts)}), which cannot be pooled. Select "
+            f"one, as with {name}.loc[{show(next(iter(parts)))}]."
         )
     if table.index.has_duplicates or table.columns.nlevels > 1:
         raise ValueError(f"{name} must have one row per domain, for one quantity. Select one.")

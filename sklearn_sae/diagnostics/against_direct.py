@@ -7,7 +7,15 @@ import pandas as pd
 from scipy import special
 
 from .._arrays import FloatArray
+from ..inputs.messages import listing, plural
+from ..models._common.summary import above_zero, p_value_text
 from ._tables import pair
+
+
+def p_clause(p_value: float) -> str:
+    """A p-value inside a sentence: "p = 0.31", or "p < 1e-16"."""
+    text = p_value_text(p_value)
+    return f"p < {text[1:]}" if text.startswith("<") else f"p = {text}"
 
 
 class GoodnessOfFit(NamedTuple):
@@ -16,6 +24,13 @@ class GoodnessOfFit(NamedTuple):
     statistic: float
     p_value: float
     n_domains: int
+
+    def __repr__(self) -> str:
+        return (
+            f"The gaps between model and direct estimates in {plural(self.n_domains, 'domain')} "
+            f"give a chi-squared of {self.statistic:.1f}, where chance gives about "
+            f"{self.n_domains} ({p_clause(self.p_value)})."
+        )
 
 
 class BiasRegression(NamedTuple):
@@ -30,6 +45,20 @@ class BiasRegression(NamedTuple):
     adjusted_p_value: float
     n_domains: int
 
+    def __repr__(self) -> str:
+        text = (
+            f"Direct against model estimates in {self.n_domains} domains: slope {self.slope:.2f} "
+            f"(standard error {self.slope_se:.2f}), intercept {self.intercept:.4g} "
+            f"({self.intercept_se:.3g}).\nAn unbiased synthetic estimate has a slope of 1 "
+            f"({p_clause(self.p_value)})."
+        )
+        if np.isnan(self.adjusted_p_value):
+            return text
+        return (
+            f"{text}\nA sound model with domain effects has a slope near {self.expected_slope:.2f} "
+            f"({p_clause(self.adjusted_p_value)})."
+        )
+
 
 class IntervalOverlap(NamedTuple):
     """The result of :func:`interval_overlap`."""
@@ -38,6 +67,13 @@ class IntervalOverlap(NamedTuple):
     p_value: float
     n_domains: int
     disjoint: pd.Index
+
+    def __repr__(self) -> str:
+        apart = f" They are apart in {listing(self.disjoint)}." if len(self.disjoint) else ""
+        return (
+            f"The model's and the direct intervals overlap in {self.share:.0%} of "
+            f"{plural(self.n_domains, 'domain')} ({p_clause(self.p_value)}).{apart}"
+        )
 
 
 def _standardised_gaps(estimates: pd.DataFrame, direct: pd.DataFrame) -> pd.Series:
@@ -71,11 +107,13 @@ def goodness_of_fit(estimates: pd.DataFrame, direct: pd.DataFrame) -> GoodnessOf
     >>> model = pd.DataFrame({"estimate": [10, 20], "mse": [1, 1]})
     >>> direct = pd.DataFrame({"estimate": [12, 18], "mse": [3, 3]})
     >>> goodness_of_fit(model, direct)
-    GoodnessOfFit(statistic=2.0, p_value=0.367..., n_domains=2)
+    The gaps between model and direct estimates in 2 domains give a chi-squared of 2.0, where
+    chance gives about 2 (p = 0.368).
     """
     gaps = _standardised_gaps(estimates, direct)
     statistic = float(gaps @ gaps)
-    return GoodnessOfFit(statistic, float(special.chdtrc(len(gaps), statistic)), len(gaps))
+    p_value = float(above_zero(special.chdtrc(len(gaps), statistic)))
+    return GoodnessOfFit(statistic, p_value, len(gaps))
 
 
 def interval_overlap(
@@ -113,7 +151,7 @@ def interval_overlap(
     gaps = _standardised_gaps(estimates, direct)
     disjoint = gaps.index[np.abs(gaps) > special.ndtri((1 + level) / 2)]
     count = len(gaps) - len(disjoint)
-    p_value = float(special.bdtr(count, len(gaps), level))
+    p_value = float(above_zero(special.bdtr(count, len(gaps), level)))
     return IntervalOverlap(count / len(gaps), p_value, len(gaps), disjoint)
 
 

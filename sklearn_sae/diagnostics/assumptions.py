@@ -10,6 +10,7 @@ from .._arrays import FloatArray
 from ..base import Model
 from ..base.capabilities import HasOwnResiduals, offered
 from ..models._common.capabilities import HasUnitModel
+from ..models._common.summary import above_zero
 from ..models.area_level.empirical_bayes import EmpiricalBayes
 from ..pipeline import _leaves
 
@@ -22,6 +23,14 @@ class Residuals(NamedTuple):
 
     unit: pd.DataFrame | None
     domain: pd.DataFrame
+
+    def __repr__(self) -> str:
+        levels = {k: table["residual"] for k, table in self._asdict().items() if table is not None}
+        table = pd.DataFrame(
+            {level: values.agg(["mean", "std", "min", "max"]) for level, values in levels.items()}
+        ).T.round(2)
+        table.insert(0, "count", [len(values) for values in levels.values()])
+        return f"Standardised residuals, in the tables {' and '.join(levels)}:\n{table + 0}"
 
 
 @runtime_checkable
@@ -196,7 +205,7 @@ def normality(model: Any) -> pd.DataFrame:
             "count": len(values),
             "skewness": stats.skew(values) if has_shape else np.nan,
             "excess_kurtosis": stats.kurtosis(values) if has_shape else np.nan,
-            "p_value": test(values).pvalue if has_shape else np.nan,
+            "p_value": above_zero(test(values).pvalue) if has_shape else np.nan,
             "test": "Shapiro-Wilk" if is_small else "D'Agostino-Pearson",
         }
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("level")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ._tables import read_estimates
+from ._tables import by_indicator, read_cv, read_estimates
 
 
 def publishable(
@@ -24,8 +24,8 @@ def publishable(
     Returns
     -------
     pandas.DataFrame
-        Indexed by limit, after the dict's key if there is one, with the number that ``passed``,
-        the number that ``failed``, and the ``share`` that passed.
+        Indexed by limit, after the dict's key and the indicator if there are any, with the number
+        that ``passed``, the number that ``failed``, and the ``share`` that passed.
 
     Examples
     --------
@@ -38,11 +38,19 @@ def publishable(
     """
     if isinstance(estimates, Mapping):
         counts = {name: publishable(table, max_cv) for name, table in estimates.items()}
+        if len({table.index.nlevels for table in counts.values()}) > 1:
+            raise ValueError(
+                "Some of the tables hold several indicators and some do not. Select one indicator, "
+                "as with table.loc['mean']."
+            )
         return pd.concat(counts, names=["model"])
+    if parts := by_indicator(estimates):
+        counts = {name: publishable(table, max_cv) for name, table in parts.items()}
+        return pd.concat(counts, names=["indicator"])
     limits = np.atleast_1d(np.asarray(max_cv, dtype=np.float64))
     if not ((limits > 0) & (limits <= 1)).all():
         raise ValueError(f"max_cv must hold fractions, such as 0.2 for 20%, not {max_cv!r}.")
-    cv = np.abs(read_estimates(estimates, "estimates", ["cv"])["cv"].to_numpy(dtype=np.float64))
+    cv = read_cv(read_estimates(estimates, "estimates", ["cv"])).to_numpy()
     passed = (cv <= limits[:, None]).sum(axis=1)
     return pd.DataFrame(
         {"passed": passed, "failed": len(cv) - passed, "share": passed / len(cv)},

@@ -1,8 +1,12 @@
 """What the displays share: axes, colours, and marks that suit the number of domains."""
 
-from typing import Any
+import copy
+from typing import Any, Self
 
 import numpy as np
+
+from ..diagnostics._tables import by_indicator
+from ..inputs.messages import listing
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 MODEL, CONTRAST, MUTED = "#0072B2", "#D55E00", "#8C8C8C"
@@ -17,6 +21,52 @@ class Display:
             _, ax = pyplot().subplots(figsize=size, layout="constrained")
         self.ax_, self.figure_ = ax, ax.figure
         return ax
+
+
+class PanelDisplay(Display):
+    """A display of estimates. Several indicators get a panel each, kept in ``displays_``."""
+
+    _tables: tuple[str, ...] = ("estimates",)  # the attributes that are split by indicator
+
+    def _size(self) -> tuple[float, float]:
+        """That of one panel, in inches."""
+        return 6.4, 4.4
+
+    def _draw(self, ax: Any, **options: Any) -> None:
+        raise NotImplementedError
+
+    def _only(self, indicator: Any) -> Self:
+        part = copy.copy(self)
+        for name in self._tables:
+            tables = by_indicator(vars(self)[name])
+            if indicator not in tables:
+                has = listing(tables) if tables else "no level of indicators"
+                raise ValueError(f"The indicator {indicator!r} is not in {name}, which has {has}.")
+            setattr(part, name, tables[indicator])
+        return part
+
+    def _plot(self, ax: Any, **options: Any) -> Self:
+        parts = {name: self._only(name) for name in by_indicator(vars(self)[self._tables[0]])}
+        if not parts:
+            self._draw(ax, **options)
+            return self
+        if ax is None:
+            columns = min(len(parts), 2)
+            rows, (width, height) = -(-len(parts) // columns), next(iter(parts.values()))._size()
+            figure = pyplot().figure(figsize=(width * columns, height * rows), layout="constrained")
+            ax = [figure.add_subplot(rows, columns, i + 1) for i in range(len(parts))]
+        axes = np.ravel(ax)
+        if len(axes) != len(parts):
+            raise ValueError(
+                f"The table holds {len(parts)} indicators ({listing(parts)}), and each needs its "
+                f"own axes. Pass that many as ax=, or none; or select one, as with "
+                f"estimates.loc[{next(iter(parts))!r}]."
+            )
+        for (name, part), panel in zip(parts.items(), axes, strict=True):
+            part._draw(panel, **options)
+            panel.set_title(as_text(name), loc="right", fontweight="bold")
+        self.displays_, self.ax_, self.figure_ = parts, axes, axes[0].figure
+        return self
 
 
 def pyplot() -> Any:

@@ -7,18 +7,18 @@ import pandas as pd
 
 from ..diagnostics._tables import read_estimates
 from ..uncertainty.table import estimate
-from ._axes import CONTRAST, MODEL, Display, as_text, dots, legend
+from ._axes import CONTRAST, MODEL, PanelDisplay, as_text, dots, legend
 
 _MOST_NAMES = 60
 
 
-class IntervalDisplay(Display):
+class IntervalDisplay(PanelDisplay):
     """Estimates in rising order, each with its interval. Up to 60 domains are named.
 
     Parameters
     ----------
     estimates : pandas.DataFrame
-        From ``estimate``.
+        From ``estimate``. Several indicators get a panel each, and ``ax_`` is then an array.
 
     Attributes
     ----------
@@ -49,11 +49,18 @@ class IntervalDisplay(Display):
 
     def plot(self, ax: Any = None, **style: Any) -> Self:
         """Draw on ``ax``, or on a new figure. ``style`` goes to ``scatter``."""
+        return self._plot(ax, **style)
+
+    def _size(self) -> tuple[float, float]:
+        count = len(self.estimates)
+        return 6.4, max(1.2 + 0.17 * count, 3.6) if count <= _MOST_NAMES else 5.6
+
+    def _draw(self, ax: Any, **style: Any) -> None:
         table = read_estimates(self.estimates, "estimates", ["estimate", "lower", "upper"])
         table = table.sort_values("estimate", kind="stable", na_position="first")
         count = len(table)
         named = count <= _MOST_NAMES
-        ax = self._open(ax, (6.4, max(1.2 + 0.17 * count, 3.6) if named else 5.6))
+        ax = self._open(ax, self._size())
         rank = np.arange(1, count + 1)
         sampled = np.broadcast_to(table.get("in_sample", True), count).astype(bool)
         for chosen, color, label in (
@@ -75,4 +82,3 @@ class IntervalDisplay(Display):
         ax.grid(axis="x", alpha=0.3)
         if not sampled.all():
             legend(ax)
-        return self

@@ -50,11 +50,25 @@ def test_cv_gain_shows_both_cvs_at_each_sample_size(fit):
         np.testing.assert_array_equal(dots.get_offsets()[:, 0].round(), table["n"])
 
 
-def test_cvs_beyond_the_chart_are_counted_and_sample_sizes_are_optional():
-    direct = pd.DataFrame({"cv": [*np.linspace(0.1, 0.2, 19), 50]})
-    ax = plotting.CVGainDisplay.from_predictions(direct.clip(upper=0.1), direct).ax_
-    assert ax.get_ylim()[1] < 1
-    assert [text.get_text() for text in ax.texts] == ["1 above the chart"]
+def test_cv_gain_hides_no_domain():
+    n = [0, 1, *range(2, 90, 5)]
+    direct = pd.DataFrame({"n": n, "cv": [np.nan, np.nan, np.inf, 50, *np.linspace(0.1, 0.2, 16)]})
+    model = direct.assign(cv=np.linspace(0.15, 0.05, 20))
+    ax = plotting.CVGainDisplay.from_predictions(model, direct.iloc[1:]).ax_
+    of_direct, of_model = (dots.get_offsets() for dots in ax.collections[-2:])
+    np.testing.assert_allclose(of_model, model)
+    assert len(of_direct) == 18
+    assert 50 in of_direct[:, 1]
+    inside = ax.transAxes.inverted().transform(ax.transData.transform([*of_direct, *of_model]))
+    assert ((inside >= 0) & (inside <= 1 + 1e-9)).all()
+    assert np.ptp(inside[-20:, 1]) > 0.1  # and the huge CV does not flatten the rest
+    assert "2 domains with no direct CV" in ax.texts[0].get_text()
+
+
+def test_cv_gain_needs_no_sample_sizes():
+    direct = pd.DataFrame({"cv": [0.1, np.nan, 0.3]})
+    ax = plotting.CVGainDisplay.from_predictions(direct.fillna(0.2) / 2, direct).ax_
+    np.testing.assert_allclose(ax.collections[-1].get_offsets(), [[3, 0.05], [1, 0.1], [2, 0.15]])
 
 
 @pytest.mark.parametrize("level", ["unit", "domain"])
