@@ -111,9 +111,13 @@ def test_a_chain_gives_what_its_model_gives_on_the_chosen_features(selector, by,
     y = Y > 12 if name == "logistic" else Y
     params = {"sample_weight": 1 + np.arange(700) % 3, "clusters": SURVEY["village"]} if by else {}
     chain = sae.make_pipeline(*CHAINS[name](selector)).fit(X, y, **params)
-    plain = sae.make_pipeline(*CHAINS[name](clone)).fit(X[REAL], y, **params)
     chain = pickle.loads(pickle.dumps(chain))
-    assert chain[selector.__name__.lower()].selected_ == REAL
+    selected = chain[selector.__name__.lower()].selected_
+    assert set(REAL) <= set(selected)
+    plain = sae.make_pipeline(*CHAINS[name](clone)).fit(X[selected], y, **params)
+    if selected != REAL:  # by chance, and then the model's own BIC must agree
+        fewer = clone(plain).fit(X[REAL], y, **params)
+        assert plain[0].summary().statistics["BIC"] < fewer[0].summary().statistics["BIC"]
     table = sae.estimate(chain, FRAME, by=by, n_resamples=4, random_state=0)
     assert_allclose(table["estimate"], sae.estimate(plain, FRAME, by=by, mse=None)["estimate"])
     assert (table.attrs["mse"], table.attrs["n_failed"]) == ("bootstrap", 0)
@@ -192,7 +196,7 @@ def test_features_that_the_user_or_the_model_needs_stay(selector):
 
 @both
 def test_nothing_may_be_chosen(selector):
-    useless = X[["one"]].assign(household=np.arange(700).astype(str))
+    useless = X[["one"]].assign(household=pd.Categorical(np.arange(700)))
     fitted = selector(sae.EBLUP()).fit(useless, Y)
     assert fitted.selected_ == []
     assert_allclose(fitted.predict(FRAME), sae.EBLUP().fit(X[[]], Y).predict(FRAME))
