@@ -2,30 +2,19 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
-from .._arrays import BoolArray, FloatArray, IntArray
-from ..exceptions import ClusterWarning, warn
+from .._arrays import FloatArray, IntArray
 from ..frames.block import Block
-from ..inputs.labels import factorize, match
-from ..inputs.messages import listing, name_domains, plural
-from .cluster_rows import ClusterRows, find_clusters, population_clusters
+from .cluster_rows import ClusterRows, population_clusters
+from .cluster_shares import NO_SHARES, Shares, cluster_of_rows, domain_shares, found_clusters
 from .draws import Draws
 from .rows import Rows
 from .sample import Sample
 
 Values = TypeVar("Values")
-_NONE = np.empty(0, dtype=np.int64)
-
-
-class Shares(NamedTuple):
-    """This ``share`` of a ``group``'s unobserved units lies in this sampled ``cluster``."""
-
-    group: IntArray
-    cluster: IntArray
-    share: FloatArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,115 +128,16 @@ class Groups:
 def _row_groups(sample: Sample, rows: Rows) -> Groups:
     are_units = rows.sizes is None
     of_units = np.full(len(sample), -1) if are_units else rows.of_domains(sample.codes)
+    novel: FloatArray
     if sample.clusters is None:
-        shares, novel = Shares(_NONE, _NONE, np.empty(0)), np.zeros(len(rows))
+        shares, novel = NO_SHARES, np.zeros(len(rows))
     elif are_units or isinstance(rows, ClusterRows):
-        cluster = _cluster_of_rows(sample, rows)
+        cluster = cluster_of_rows(sample, rows)
         group = np.flatnonzero(cluster >= 0)
         shares, novel = Shares(group, cluster[group], np.ones(len(group))), (cluster < 0) * 1.0
     else:
-        shares, novel = _domain_shares(sample, rows)
+        shares, novel = domain_shares(sample, rows)
     return Groups(rows, np.arange(len(rows)), rows.size, rows.mass, of_units, shares, novel)
-
-
-def _cluster_of_rows(sample: Sample, rows: Rows) -> IntArray:
-    """For rows that lie in one cluster each: its position among the sampled ones, or -1."""
-    clusters, found = sample.clusters, np.full(len(rows), -1)
-    assert clusters is not None
-    if isinstance(rows, ClusterRows):
-        sampled = np.flatnonzero(rows.of_sampled >= 0)
-        found[rows.of_sampled[sampled]] = sampled
-        return found
-    if rows.table is sample.X:
-        return clusters.codes
-    if clusters.labels is None:
-        return found
-    name = sample.extra_names.get("clusters", clusters.labels.name)
-    column = None if name is None else rows.column(name)
-    if column is None:
-        return found
-    known, wanted = factorize(clusters.labels, "clusters"), factorize(column, "clusters")
-    label = match(known.values, wanted.values, "the survey's clusters", "these rows'")[wanted.codes]
-    numbers = clusters.domain * len(known.values) + known.codes
-    order, number = np.argsort(numbers), rows.codes * len(known.values) + label
-    nearest = order[np.minimum(np.searchsorted(numbers, number, sorter=order), len(order) - 1)]
-    return np.where((numbers[nearest] == number) & rows.in_sample & (label >= 0), nearest, -1)
-
-
-def _found(sample: Sample, rows: Rows) -> tuple[IntArray, BoolArray]:
-    """Each sampled cluster's place among the frame's, and the rows where all of them have one."""
-
-    def compute() -> tuple[IntArray, BoolArray]:
-        clusters = sample.clusters
-        assert clusters is not None
-        found, row = find_clusters(sample, rows), rows.of_domains(clusters.domain)
-        named = np.full(len(rows), population_clusters(rows) is not None)
-        lost = (found < 0) & (row >= 0)
-        if named.any() and lost.any():
-            warn(
-                f"{plural(lost.sum(), 'sampled cluster')} of {len(clusters)} cannot be found among "
-                f"the frame's: {listing(clusters.index(sample.domains)[lost])}. In their domains "
-                "all clusters are taken as equal in size. Give each cluster one label of its own, "
-                "the same in the survey and in the frame.",
-                ClusterWarning,
-            )
-        named[row[lost]] = False
-        return np.where((row >= 0) & named[row], found, -1), named
-
-    return rows.memo("found clusters", compute)
-
-
-def _cluster_counts(sample: Sample, rows: Rows, sampled: FloatArray) -> FloatArray:
-    """Each row's number of clusters: from the frame, or else a guess that errs on the low side."""
-    clusters = sample.clusters
-    assert clusters is not None
-    assert rows.frame is not None
-    if rows.frame.n_clusters is not None:
-        short = rows.frame.n_clusters < sampled
-        if short.any() and population_clusters(rows) is None:
-            raise ValueError(
-                f"n_clusters is below the number of sampled clusters in "
-                f"{name_domains(rows.labels[short])}. It must count the population's."
-            )
-        return np.maximum(rows.frame.n_clusters, sampled)
-    warn(
-        "The model has cluster effects, but the frame does not say how many clusters each domain "
-        "has. Cautiously few are assumed, so intervals may be up to twice as wide as needed. Give "
-        "the frame cluster= or n_clusters=.",
-        ClusterWarning,
-    )
-    # A sampled cluster stands for itself and for unsampled ones, so this overstates its size.
-    weights = (rows.size @ rows.in_sample / max(rows.n.sum(), 1)) * np.ones(len(sample))
-    if sample.weights is not None:
-        covered = rows.take(sample.sums(sample.weights)).sum()
-        weights = sample.weights * (weights[0] * rows.n.sum() / covered if covered else 1.0)
-    typical = max(weights.sum() / len(clusters), 1.0)
-    return np.maximum(np.maximum(rows.size / typical, sampled), 1.0)
-
-
-def _domain_shares(sample: Sample, rows: Rows) -> tuple[Shares, FloatArray]:
-    clusters, known = sample.clusters, population_clusters(rows)
-    assert clusters is not None
-    found, named = _found(sample, rows)
-    row = rows.of_domains(clusters.domain)
-    inside = np.flatnonzero(row >= 0)
-    inside = inside[np.argsort(row[inside], kind="stable")]
-    row, found, n = row[inside], found[inside], clusters.counts[inside]
-    sampled = np.bincount(row, minlength=len(rows)).astype(np.float64)
-    count = _cluster_counts(sample, rows, sampled)
-    # Of equal size, but for sampled clusters that are seen to be larger.
-    others = (count - sampled) * rows.size / count
-    left = np.maximum((rows.size / count)[row] - n, 0.0)
-    squares = others**2 / np.maximum(count - sampled, 1.0)
-    if known is not None:
-        unsampled = np.ones(len(known.row))
-        unsampled[found[found >= 0]] = 0.0
-        left = np.where(found >= 0, known.sizes[found] - n, left)
-        others = np.where(named, np.bincount(known.row, unsampled * known.sizes), others)
-        squares = np.where(named, np.bincount(known.row, unsampled * known.sizes**2), squares)
-    total = others + np.bincount(row, left, len(rows))
-    total = np.where(total > 0, total, 1.0)
-    return Shares(row, inside, left / total[row]), squares / total**2
 
 
 def _split(sample: Sample, whole: Groups) -> Groups:
@@ -255,7 +145,7 @@ def _split(sample: Sample, whole: Groups) -> Groups:
     rows, clusters, known = whole.rows, sample.clusters, population_clusters(whole.rows)
     assert clusters is not None
     assert known is not None
-    found, named = _found(sample, rows)
+    found, named = found_clusters(sample, rows)
     own = np.flatnonzero(found >= 0)
     found, new = found[own], len(rows) + np.arange(len(own))
     of_cluster, of_sampled = known.row.copy(), rows.of_domains(clusters.domain)
@@ -268,14 +158,18 @@ def _split(sample: Sample, whole: Groups) -> Groups:
         named, (squares / np.where(size > 0, size, 1.0) ** 2)[: len(rows)], whole.novel
     )
     kept = ~named[whole.shares.group]
-    added = new, own, np.ones(len(own))
+    group, cluster, share = whole.shares
     return Groups(
         rows,
         row=np.append(whole.row, known.row[found]),
         size=size.astype(np.float64),
         mass=mass.astype(np.float64),
         of_units=of_sampled[clusters.codes],
-        shares=Shares(*(np.append(a[kept], b) for a, b in zip(whole.shares, added, strict=True))),
+        shares=Shares(
+            np.append(group[kept], new),
+            np.append(cluster[kept], own),
+            np.append(share[kept], np.ones(len(own))),
+        ),
         novel=np.append(novel, np.zeros(len(own))),
         of_cluster=of_cluster,
     )

@@ -86,7 +86,8 @@ class CondensedCensus:
         coef = fixed.coef if self.any_coefficients else np.eye(len(self._means))[0]
         sd = lines.per_line(np.sqrt(np.maximum(self._within @ coef @ coef, 0.0)))
         sd[::2] *= -1
-        values = fixed.level + np.repeat(coef @ self._means, 2) + sd
+        # A refit may centre its features elsewhere, as when the units' precisions have changed.
+        values = fixed(self._centre) + np.repeat(coef @ self._means, 2) + sd
         for j, (name, form) in enumerate(extras.given().items()):
             means = (
                 form(self._means.T + self._centre) if self.any_coefficients else self._means[1 + j]

@@ -1,7 +1,6 @@
 """A frame's units, split into those that the survey has observed and the rest."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -190,10 +189,8 @@ class LinkedCensus:
         totals, blocks = np.zeros((count, self.n_rows)), self.blocks()
         if self._condensed is not None:
             blocks, fixed = iter([self._condensed.at(fixed, extras)]), AS_GIVEN
-        elif given := extras.given():
-            blocks = (
-                replace(b, **{name: b.linear(each) for name, each in given.items()}) for b in blocks
-            )
+        elif extras.given():
+            blocks = (block.with_extras(extras, block.linear) for block in blocks)
         for block in blocks:
             for total, values in zip(totals, evaluate(block, fixed), strict=True):
                 total[block.rows] += block.sums(values)

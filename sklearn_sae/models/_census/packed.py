@@ -1,5 +1,6 @@
 """Population units, packed for many passes with changing coefficients."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -116,6 +117,13 @@ class PackedBlock:
             None if self.count is None else count[kept],
             _select(self.weight, kept),
         )
+
+    def with_extras(
+        self, extras: Extras, evaluate: Callable[[Linear], FloatArray]
+    ) -> "PackedBlock":
+        """The block with those fields set that ``extras`` has."""
+        exponent, threshold = (None if each is None else evaluate(each) for each in extras)
+        return replace(self, exponent=exponent, threshold=threshold)
 
     def per_line(self, per_run: np.ndarray) -> np.ndarray:
         """Repeat one value per run for each of its lines."""

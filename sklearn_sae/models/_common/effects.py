@@ -61,7 +61,9 @@ class Effects:
     sigma2_cluster: float | FloatArray
 
     @classmethod
-    def one_level(cls, domain: FloatArray, variance: FloatArray, sigma2_u: float) -> "Effects":
+    def one_level(
+        cls, domain: FloatArray, variance: FloatArray, sigma2_u: float | FloatArray
+    ) -> "Effects":
         """Those of a model without clusters."""
         return cls(domain, variance, sigma2_u, np.empty(0), np.empty(0), np.empty(0), 0.0)
 

@@ -150,6 +150,6 @@ class ErrorShape:
             return self.bin_means(np.exp(lowest * self.values))[bins]
         nodes = np.linspace(lowest, highest, 33)
         logs = np.log([self.bin_means(np.exp(node * self.values)) for node in nodes]).T
-        place = (sd - lowest) / (highest - lowest) * 32
+        place = (np.asarray(sd) - lowest) / (highest - lowest) * 32
         below = np.minimum(place.astype(np.int64), 31)
         return np.exp(logs[bins, below] + (place - below) * np.diff(logs)[bins, below])

@@ -91,7 +91,7 @@ class Regressors:
         self.within = np.concatenate([np.zeros(self.k - p), shares])
         self.zbar = self.to_basis(self.x_means)
         self.zbar_by_column = np.ascontiguousarray(self.zbar.T)
-        rank = np.count_nonzero(shares)
+        rank = int(np.count_nonzero(shares))
         self._conditioning = float(conditioning / shares[shares > 0].min(initial=1.0))
         self.within_dof = n_units - len(self.n) - rank
         self.between_dof = len(self.n) - (self.k - rank) if len(self.n) > 1 else 0

@@ -13,7 +13,8 @@ from ..._arrays import BoolArray, FloatArray
 from ..._kernels.moments import NO_WEIGHTS
 from ...carriers.rows import Rows
 from ...carriers.sample import Sample
-from ...exceptions import BoundaryWarning, warn
+from ...exceptions import BoundaryWarning, MisfitWarning, warn
+from ...inputs.messages import listing
 from ...inputs.parameters import check_choice, check_flag
 from .._census.packed import Linear
 from .._common.clustered import ClusteredModel
@@ -147,7 +148,7 @@ class NestedErrorModel(ClusteredModel):
         sample, fit = self._sample, self._state
         return UnitModel(
             sample=sample,
-            fixed=fit.fixed,
+            fixed=fit.fixed if isinstance(fit, NestedErrorFit) else fit.fixed.__call__,
             sample_fixed=fit.fixed(sample.X),
             effects=self._effects,
             sigma2_e=self._sigma2_e,
@@ -220,6 +221,13 @@ class NestedErrorModel(ClusteredModel):
         if not fit.converged:
             advice = " Take logs of skewed features in variance=." * (self._variance is not None)
             warn(f"The search for the variances did not converge.{advice}", ConvergenceWarning)
+        elif self._variance is not None and self._variance.power is not None:
+            warn(
+                f"The unit variance grows with {listing(self.variance_features_)}, of which a few "
+                "units have extreme values. Those units get little say in the coefficients, so "
+                "domains that hold such units may be far off. Take logs of those features.",
+                MisfitWarning,
+            )
         if fit.response.is_exact:
             level = "domains" if self._sample.clusters is None else "clusters"
             warn(

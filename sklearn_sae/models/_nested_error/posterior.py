@@ -20,6 +20,8 @@ from .statistics import ClusterStatistics, Solution
 _POINTS = {1: 48, 2: 16}  # per axis, by the number of axes
 _DROP = 11.0  # the grid ends where the log density has fallen by this much
 _NEGLIGIBLE = 1e-6
+# With this many, each point costs much and the variances are well known, so fewer points do.
+_MANY_CLUSTERS = 5000
 _VALUES_AT_ONCE = 2**21
 # With fewer degrees of freedom, a flat prior leaves an effect without a finite variance.
 _ENOUGH = 4
@@ -54,7 +56,7 @@ class _Density:
             self.units[1], freedom[1] = self.units[0], data.between_dof
             freedom -= 1
         self.free = self.units > 0
-        self.dof = max(data.dof(True) - flat_in_sd * np.count_nonzero(self.free), 3)
+        self.dof = max(data.dof(True) - flat_in_sd * int(self.free.sum()), 3)
         # Where the data do not bound a standard deviation, its prior fades beyond the others.
         self.reach = np.where(freedom < _ENOUGH, 4 * (1 + peak.sum()), np.inf)
 
@@ -88,10 +90,13 @@ def posterior(
     peak = np.array([ratio_u, ratio_v])
     density = _Density(data, peak, flat_in_sd)
     centre = np.arcsinh(np.sqrt(peak / np.where(density.free, density.units, np.inf)))
-    axes, ends = np.flatnonzero(density.free), np.zeros((2, 2))
+    axes, ends = np.flatnonzero(density.free).tolist(), np.zeros((2, 2))
     for axis in axes:
         ends[axis] = _extent(density, centre, axis)
     counts = np.where(density.free, _POINTS.get(len(axes), 1), 1)
+    negligible = _NEGLIGIBLE
+    if len(axes) == 2 and len(data.clusters) > _MANY_CLUSTERS:
+        counts, negligible = counts // 2, 1e-3
     for _ in range(8):
         lines = [
             a + (b - a) * (np.arange(n) + 0.5) / n for (a, b), n in zip(ends, counts, strict=True)
@@ -114,7 +119,7 @@ def posterior(
             break
         ends = fitted
     probability = np.exp(values - values.max())
-    kept = probability > _NEGLIGIBLE
+    kept = probability > negligible
     ratios, probability = density.ratios(t[:, kept]), probability[kept]
     sigma2_e = squares[kept] / (density.dof - 2)
     return Posterior(ratios[0], ratios[1], sigma2_e, probability / probability.sum(), density.dof)

@@ -28,8 +28,8 @@ class TwoLevelFit:
         self.data, self.method = data, method
         self.regressors, self.response = data.regressors, data.response
         self.is_weighted, self.has_effects = data.is_weighted, data.between_dof > 0
-        *ratios, self.sigma2_e, self.converged = data.estimate(method)
-        self.ratios = self._peak = tuple(ratios)
+        ratio_u, ratio_v, self.sigma2_e, self.converged = data.estimate(method)
+        self.ratios = self._peak = ratio_u, ratio_v
         if method == "bayes":
             self._integrate()
         else:
@@ -92,7 +92,8 @@ class TwoLevelFit:
     def log_likelihood(self) -> float:
         """The unweighted log-likelihood: restricted, unless the method is ML."""
         regressors, restricted = self.regressors, self.method != "ml"
-        squares, deviance = self.data.evaluate(*np.array(self.ratios)[:, None], restricted)[:2, 0]
+        ratio_u, ratio_v = np.array(self.ratios)[:, None]
+        squares, deviance = self.data.evaluate(ratio_u, ratio_v, restricted)[:2, 0]
         deviance += self.data.dof(restricted) * np.log(2 * np.pi * self.sigma2_e)
         deviance += squares / self.sigma2_e - np.log(regressors.precision).sum()
         if restricted:

@@ -64,7 +64,8 @@ def _as_list(names: Any) -> list[Any]:
 
 def _columns_by_feature(sample: Sample) -> dict[Any, IntArray]:
     """The matrix columns of each feature, by its name and by its position."""
-    features, columns, start = sample.features, {}, 0
+    features, start = sample.features, 0
+    columns: dict[Any, IntArray] = {}
     for j in range(0 if features is None else features.count):
         assert features is not None
         width, skipped = 1, 0
@@ -118,7 +119,7 @@ def domain_factors(sample: Sample, sizes: FloatArray) -> tuple[FloatArray, float
     between, within = sample.sums_of_squares(np.sqrt(sizes))
     ratio = between * (len(sample) - count) / max(within * (count - 1), 1e-300)
     chance = float(special.fdtrc(count - 1, len(sample) - count, ratio))
-    return factors / (1 + variance), (1 + variance) ** 4 - 1, chance
+    return factors / (1 + variance), float((1 + variance) ** 4 - 1), chance
 
 
 def _standardised(
@@ -169,7 +170,8 @@ def fit_variance(
         basis = basis @ index[:, None]
         Z = np.arcsinh((sample.X[:, columns] - centre[columns]) @ basis)
     Z = np.column_stack([np.full(len(Z), len(Z) ** -0.5), Z])
-    coef, history, converged = np.zeros(Z.shape[1] - 1), [], not len(columns)
+    coef, converged = np.zeros(Z.shape[1] - 1), not len(columns)
+    history: list[tuple[FloatArray, FloatArray]] = []
     for _ in range(0 if converged else _MAX_STEPS):
         curvature = (squares + expected**2) / 2  # between the observed and the expected
         step = np.linalg.solve(Z.T * curvature @ Z, Z.T @ (squares - expected))[1:]

@@ -56,7 +56,7 @@ def gather_areas(
 ) -> list[Area]:
     """Every unobserved unit's fixed part, in an order that does not depend on the census's."""
     pieces: list[list[FloatArray]] = [[] for _ in area_of_row]
-    total, weighted, exponent = 0.0, False, variance and variance.exponent
+    total, weighted, exponent = 0.0, False, None if variance is None else variance.exponent
     for block in census.blocks():
         total += block.starts[-1] if block.count is None else block.count.sum()
         require_memory(

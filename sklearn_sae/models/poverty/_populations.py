@@ -1,7 +1,5 @@
 """Bootstrap surveys, and the indicators of their populations (Molina and Rao 2010)."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy.special import ndtri
 
@@ -50,8 +48,9 @@ class IndicatorSimulator:
         self.condensed = census.condense(model.fixed, width, model.extras)
         fixed = model.model.sample_fixed[census.unlinked, None]
         self.unlinked = PackedBlock.pack(Block(census.unlinked_row, None, fixed))
-        fields = {name: form(X[census.unlinked]) for name, form in model.extras.given().items()}
-        self.unlinked = replace(self.unlinked, **fields)
+        self.unlinked = self.unlinked.with_extras(
+            model.extras, lambda form: form(X[census.unlinked])
+        )
 
     def _true_line(self, drawn: Drawn) -> Line:
         """That of the population that the surveyed units stand for."""

@@ -137,7 +137,7 @@ class IndicatorModel:
             totals = self.census.totals(
                 self.fixed, evaluate, len(self.averages) + has_limits, self.extras
             )
-        overflows = self.groups.by_row(~np.isfinite(totals).all(axis=0)) > 0
+        overflows = self.groups.by_row(np.where(np.isfinite(totals).all(axis=0), 0.0, 1.0)) > 0
         if overflows.any():
             raise ValueError(
                 f"The prediction overflows in {name_domains(self.rows.labels[overflows])}. Check "

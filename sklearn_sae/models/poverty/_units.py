@@ -33,7 +33,7 @@ class EmpiricalUnits:
         """The chance of a value that the transform's inverse moves to a limit."""
         assert self.scale is not None
         low, high = self.scale.limits
-        return np.maximum(self.expect(lambda t: (t < low) | (t > high)), 0.0)
+        return np.maximum(self.expect(lambda t: np.where((t < low) | (t > high), 1.0, 0.0)), 0.0)
 
     @cached_property
     def _mean(self) -> FloatArray:

@@ -97,7 +97,7 @@ def fit_logistic_two_level(
         effects = near.all_effects
         coef, sigmas = (
             near.coef,
-            np.sqrt(np.maximum([effects.sigma2_u, effects.sigma2_cluster], 0.05)),
+            np.sqrt(np.array([effects.sigma2_u, effects.sigma2_cluster]).clip(0.05)),
         )
     sigmas *= [units.has_effects, units.has_cluster_effects]  # the fit stays at a zero
     start = _Likelihood(Z, survey, n_nodes, np.append(coef, sigmas), adjusted)

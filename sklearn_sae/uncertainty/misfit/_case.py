@@ -12,6 +12,7 @@ from ...base import Step, refit_chain, run_chain
 from ...carriers.estimates import Estimates
 from ...carriers.sample import Sample
 from ...exceptions import collect_warnings
+from ...models._census.linked import LinkedCensus
 from ...models._common.clustered import read_clusters
 from ...models._common.effects import clusters_or_domains
 
@@ -39,13 +40,34 @@ class Case:
         assert spread is not None
         return spread
 
+    @cached_property
+    def is_in_census(self) -> bool:
+        """Whether the census has the survey's very units, and so cannot be out of date."""
+        sample, rows = self.sample, self.rows
+        if rows.census is None or 2 * len(np.unique(sample.X, axis=0)) < len(sample):
+            return False  # common patterns of features would be found in any census
+        with collect_warnings():
+            census = LinkedCensus(sample, rows, keep_observed=True, is_linear=True)
+        return len(census.observed) > 0.9 * rows.observed.sum()
+
+    @cached_property
+    def is_selected_on_features(self) -> bool:
+        """Whether an unweighted survey favours some features. That biases its own means only."""
+        sample, row = self.sample, self.rows.of_domains(self.sample.codes)
+        if sample.weights is not None:
+            return False
+        gaps = (sample.X - self.rows.X[row])[row >= 0]
+        return (
+            bool((gaps.sum(axis=0) ** 2 > 6 * np.sum(gaps**2, axis=0)).any()) and self.is_in_census
+        )
+
     def change_with(self, step: Step, **options: Any) -> Change:
         """What fitting one step with other options does to the estimates.
 
         Of several quantities, the one that moves most counts. Zero if the other fit fails.
         """
         steps, changed = list(self.estimates.steps), copy.copy(step)
-        vars(changed).update(options)
+        changed.__dict__ = {**vars(step), **options}
         steps[steps.index(step)] = changed
         try:
             with collect_warnings():
@@ -79,8 +101,8 @@ class Case:
         within = np.sum((values - plain[clusters.codes]) ** 2) / max(len(sample) - len(n), 1)
         gaps = plain - (sample.sums(values) / sample.counts)[clusters.domain]
         excess = n @ gaps**2 - within * (len(n) - len(sample.domains))
-        between = max(excess, 0.0) / max(
-            len(sample) - np.sum(n**2 / sample.counts[clusters.domain]), 1
+        between = max(float(excess), 0.0) / max(
+            float(len(sample) - np.sum(n**2 / sample.counts[clusters.domain])), 1.0
         )
         variance = within * sample.sums(weights**2)
         variance += between * clusters.by_domain(clusters.sums(weights) ** 2)

@@ -93,7 +93,8 @@ def _check_spread(case: Case, model: UnitModel) -> None:
         warn(
             f"The unit errors' variance differs {' and '.join(causes)}, which the model does not "
             f"allow for. Allowing for it moves the estimates by {shift:.1f} times their root MSE, "
-            f"and changes that by {stretch:.0%}. Use variance='auto'.",
+            f"and changes that by {stretch:.0%}. Take logs of any skewed features, and of a "
+            "skewed y. For what remains, use variance='auto'.",
             MisfitWarning,
         )
 
@@ -162,7 +163,7 @@ def _check_frame(case: Case, model: UnitModel, fixed: FloatArray) -> None:
         return
     drift = np.sqrt(max(statistic / len(gaps) - 1, 0.0) * np.median(variance))
     typical = np.median(model.rough_error(rows, (0.0, 0.0)))
-    if drift > 1.5 * _NOTABLE_SHIFT * typical:
+    if drift > 1.5 * _NOTABLE_SHIFT * typical and not case.is_in_census:
         warn(
             f"Domain by domain, the frame's features differ from the survey's beyond sampling "
             f"error: by about {drift:.2g} on the model's scale, where the root MSE is "

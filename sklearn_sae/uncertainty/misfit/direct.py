@@ -64,6 +64,8 @@ def _differ_overall(case: Case, name: str, values: FloatArray, place: Place) -> 
         return False
     if abs(direct - modelled) < _NOTABLE_SHIFT * (weights @ case.error[place][row]):
         return False
+    if case.is_selected_on_features:
+        return False
     warn(
         f"Over the sampled domains, the model's {name} is {modelled:.4g}, but the survey's own is "
         f"{direct:.4g} with a standard error of {error:.2g}. The estimates are probably biased, "
@@ -79,17 +81,18 @@ def _differ_by_domain(case: Case, name: str, values: FloatArray, place: Place) -
     means, variance = (rows.take(each)[seen] for each in case.domain_means(values))
     gaps, count = means - case.estimates.values[place][seen], int(seen.sum())
 
-    def are_many(far: int) -> bool:
-        return far > 0 and special.bdtrc(far - 1, count, 0.05) < _CHANCE
+    def are_many(far: int | np.integer) -> bool:
+        return bool(far > 0 and special.bdtrc(far - 1, count, 0.05) < _CHANCE)
 
     if not are_many(np.count_nonzero(gaps**2 > 3.84 * variance)):
         return False
     far = np.count_nonzero(gaps**2 > 3.84 * (variance + case.error[place][seen] ** 2))
-    if are_many(far):
+    differ = are_many(far) and not case.is_selected_on_features
+    if differ:
         warn(
             f"In {far} of {count} sampled domains, the model's {name} is further from the survey's "
             f"own than their errors allow, where {0.05 * count:.0f} at most would be expected. "
             f"Intervals are probably too short. Pass clusters= if the survey has any. {_REMEDIES}",
             MisfitWarning,
         )
-    return are_many(far)
+    return differ

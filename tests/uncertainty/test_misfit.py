@@ -1,0 +1,120 @@
+"""Each misfit is named, its advice silences the warning, and a true model is left in peace."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import sklearn_sae as sae
+from sklearn_sae.exceptions import collect_warnings
+
+
+def make(kind="true", seed=0, n_domains=60, size=150):
+    rng, count = np.random.default_rng(seed), n_domains * size
+    domain, levels = np.arange(count) // size, rng.normal(0, 0.6, n_domains)
+    x, errors = levels[domain] + rng.normal(size=count), rng.normal(size=count)
+    errors = {
+        "skewed": 1 - rng.exponential(size=count),
+        "tails": rng.standard_t(3, count) / 3**0.5,
+        "growing": errors * np.exp(0.4 * x),
+        "by domain": errors * np.exp(rng.normal(0, 0.4, n_domains))[domain],
+    }.get(kind, errors)
+    effects = rng.normal(0, 0.15, n_domains) + 0.6 * levels * (kind == "context")
+    units = pd.DataFrame(
+        {"domain": domain, "x": x, "y": np.exp(3 + 0.5 * x + effects[domain] + 0.5 * errors)}
+    )
+    chance = np.full(count, 0.15)
+    if kind in ("informative", "by feature"):
+        chance = np.where((errors if kind == "informative" else x) > 0, 0.24, 0.06)
+    chosen = (rng.random(count) < chance) & (domain < n_domains - 8)
+    census = units.assign(x=x + rng.normal(0, 0.4, n_domains)[domain] * (kind == "old"))
+    frame = sae.DomainFrame.from_units(census.drop(columns="y"), "domain")
+    return units[chosen].set_index("domain"), frame, 1 / chance[chosen]
+
+
+def messages(data, *steps, weighted=False, features=("x",)):
+    survey, frame, weights = data
+    model = sae.make_pipeline(*steps)
+    with collect_warnings():
+        model.fit(survey[list(features)], survey["y"], sample_weight=weights if weighted else None)
+    with collect_warnings() as caught:
+        sae.estimate(model, frame, mse=None)
+    return " ".join(map(str, caught))
+
+
+def head_count(**options):
+    return sae.LogTransform(), sae.EBP("head_count", 14.0, **options)
+
+
+def mean(**options):
+    return sae.LogTransform(), sae.EBLUP(**options), sae.BackTransform()
+
+
+def test_a_true_model_is_left_in_peace():
+    found = [messages(make(seed=s), *chain()) for s in range(30) for chain in (head_count, mean)]
+    assert np.mean([bool(each) for each in found]) < 0.05
+
+
+def test_sampling_by_a_feature_is_no_misfit():
+    for seed in range(5):
+        found = messages(make("by feature", seed), *head_count())
+        assert "probably" not in found
+        assert "older than the survey" not in found
+
+
+def test_shape_of_the_errors():
+    data = make("skewed")
+    assert "takes the errors as normal" in messages(data, *head_count(errors="normal"))
+    assert not messages(data, *head_count())
+
+
+@pytest.mark.parametrize(
+    ("kind", "text"), [("growing", "differs with 'x'"), ("by domain", "differs by domain")]
+)
+def test_spread_of_the_errors(kind, text):
+    data = make(kind)
+    assert text in messages(data, *head_count(errors="normal"))
+    assert not messages(data, *head_count(variance="auto"))
+
+
+def test_effects_that_follow_the_fixed_part():
+    data = make("context")
+    assert "effects follow the fixed part" in messages(data, *head_count())
+    assert not messages(data, sae.DomainMeans(data[1]), *head_count())
+
+
+def test_informative_weights_that_are_set_aside():
+    data = make("informative")
+    found = messages(data, *mean(use_weights=False), weighted=True)
+    assert "weights are set aside" in found
+    assert "but the survey's own is" in found
+    assert "weights" not in messages(data, *mean(), weighted=True)
+
+
+def test_an_old_census():
+    data = make("old")
+    assert "older than the survey" in messages(data, *mean())
+    assert "older" not in messages(data, sae.DomainMeans(data[1], "x"), *mean(), features=())
+
+
+def test_a_long_tail_matters_to_a_mean_only():
+    data = make("tails")
+    assert "long tail" in messages(data, *mean())
+    assert not messages(data, *head_count())
+
+
+def test_disagreement_between_domains():
+    """Wrong in half the domains one way and in half the other, so that the nation looks right."""
+    survey, frame, weights = make()
+    means = frame.to_pandas()
+    means["x"] += np.where(means.index % 2, 2.0, -2.0)
+    found = messages((survey.assign(y=np.log(survey["y"])), means, weights), sae.EBLUP())
+    assert "further from the survey's own than their errors allow" in found
+
+
+def test_a_variance_from_features_with_extreme_values():
+    survey = make()[0]
+    size = np.exp(1.5 * survey[["x"]])
+    y = size["x"] * (1 + 0.3 * np.random.default_rng(0).normal(size=len(size)))
+    with pytest.warns(sae.exceptions.MisfitWarning, match="Take logs of those features"):
+        model = sae.EBLUP(variance="auto").fit(size, y)
+    assert model.coef_[0] == pytest.approx(1, abs=0.05)
