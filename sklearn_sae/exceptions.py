@@ -9,6 +9,7 @@ from pathlib import Path
 
 _PACKAGE = str(Path(__file__).parent)
 _collected: ContextVar[list[Warning] | None] = ContextVar("collected", default=None)
+_noted: ContextVar[list[tuple[str, str]] | None] = ContextVar("noted", default=None)
 
 
 class SmallAreaWarning(UserWarning):
@@ -117,6 +118,8 @@ class ResamplingWarning(SmallAreaWarning):
 
 def warn(message: str, category: type[Warning] = SmallAreaWarning) -> None:
     """Warn at the first caller outside this package, or into ``collect_warnings``."""
+    if (noted := _noted.get()) is not None:
+        noted.append((category.__name__, message))
     collected = _collected.get()
     if collected is not None:
         collected.append(category(message))
@@ -131,8 +134,22 @@ def warn(message: str, category: type[Warning] = SmallAreaWarning) -> None:
 def collect_warnings() -> Iterator[list[Warning]]:
     """Gather this package's warnings in a list. Unlike ``catch_warnings``, safe in threads."""
     collected: list[Warning] = []
-    token = _collected.set(collected)
+    token, outer = _collected.set(collected), _noted.set(None)
     try:
         yield collected
     finally:
         _collected.reset(token)
+        _noted.reset(outer)
+
+
+@contextmanager
+def note_warnings() -> Iterator[list[tuple[str, str]]]:
+    """Keep the kind and the text of each warning that is passed on, and still pass it on."""
+    noted: list[tuple[str, str]] = []
+    outer, token = _noted.get(), _noted.set(noted)
+    try:
+        yield noted
+    finally:
+        _noted.reset(token)
+        if outer is not None:
+            outer.extend(noted)

@@ -14,7 +14,7 @@ from ..carriers.reading import read_sample, with_features
 from ..carriers.sample import Sample
 from ..checks.codes import warn_of_codes_in_arguments
 from ..checks.pipelines import warn_if_groups_clash
-from ..exceptions import ChangedParameterWarning, warn
+from ..exceptions import ChangedParameterWarning, note_warnings, warn
 from ..inputs.messages import listing
 from ..inputs.routing import is_routing, requests_of
 from ..inputs.snapshot import is_unchanged, snapshot
@@ -39,6 +39,7 @@ class Step(Stored, BaseEstimator):
     # fit, so it can reuse what does not depend on y, and skip checks that only give warnings.
     _is_refit = False
     _fitted_params: dict[str, object] | None = None  # a snapshot, taken by fit
+    _fit_warnings: tuple[tuple[str, str], ...] = ()  # each one's kind and text, for the report
     _is_unchecked = False  # whether a parameter that applies at once was set since
 
     def fit(self, X: Any, y: Any, groups: Any = None, sample_weight: Any = None) -> Self:
@@ -189,6 +190,12 @@ class Step(Stored, BaseEstimator):
 
     def _fit_inputs(self, X: Any, y: Any, groups: Any, sample_weight: Any, **extras: Any) -> Self:
         """The body of ``fit``. Extras, such as ``design``, end up in the sample."""
+        with note_warnings() as noted:
+            self._read_and_fit(X, y, groups, sample_weight, **extras)
+        self._fit_warnings = tuple(noted)
+        return self
+
+    def _read_and_fit(self, X: Any, y: Any, groups: Any, sample_weight: Any, **extras: Any) -> None:
         self._check_params()
         sample = read_sample(X, y, groups, sample_weight, owner=type(self).__name__, **extras)
         # Fitted on the side, so that a failure leaves this step as it was.
@@ -206,7 +213,6 @@ class Step(Stored, BaseEstimator):
         fitted._question_fit()
         fitted._record_params()
         self.__dict__ = fitted.__dict__
-        return self
 
     def _follow_requests(self, sample: Sample, X: Any, groups: Any) -> Sample:
         """Under metadata routing, set aside the weights of earlier steps if this one declines."""

@@ -55,6 +55,7 @@ class Encoder:
     count: int
     non_linear: str | None = None
     codes_found: tuple[str, ...] = ()  # what looked like missing-value codes in those columns
+    output_names: tuple[str, ...] | None = None  # what the last one calls its columns
 
     def transform(self, table: Table, owner: str) -> Table:
         """Run a table through the transformers."""

@@ -68,7 +68,8 @@ class Features:
 
     def name(self, j: int) -> str:
         """The name of input column ``j``."""
-        return f"x{j}" if self.names is None else self.names[j]
+        names = self.names or (None if self.encoder is None else self.encoder.output_names)
+        return f"x{j}" if names is None else names[j]
 
     @property
     def has_codes(self) -> bool:

@@ -13,6 +13,7 @@ from ..carriers.reading import with_features
 from ..carriers.sample import Sample
 from ..exceptions import LabelWarning, TransformWarning, warn
 from ..inputs.messages import name_rows
+from ..inputs.redundancy import independent_columns
 from ..models._nested_error.design import Regressors
 from ..models._nested_error.fit import NestedErrorFit
 from ..scales import BoxCox
@@ -83,7 +84,11 @@ class ScaleLikelihood:
         if sample.features is not None and sample.features.has_codes:
             features = sample.features.with_indicators(True)
             sample = replace(sample, X=features.expand(sample.X), features=features)
-        self.regressors = Regressors(sample, fit_intercept=True)
+        try:
+            self.regressors = Regressors(sample, fit_intercept=True)
+        except ValueError:  # collinear candidates: a later step selects among them, or refuses them
+            used = independent_columns(sample.X, (len(sample) - len(sample.domains)) // 2)
+            self.regressors = Regressors(sample, fit_intercept=True, used=used)
 
     def __call__(self, y: FloatArray, power: float, shift: float) -> float:
         """With y + shift in units of its geometric mean, the Jacobian depends on that unit only."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._arrays import FloatArray
 from ...base import Step, refit_chain, run_chain
+from ...base.chain import split_chain
 from ...carriers.estimates import Estimates
 from ...carriers.sample import Sample
 from ...exceptions import collect_warnings
@@ -68,7 +69,9 @@ class Case:
         """
         steps, changed = list(self.estimates.steps), copy.copy(step)
         changed.__dict__ = {**vars(step), **options}
-        steps[steps.index(step)] = changed
+        # A selector of features stands in the chain for its model.
+        place = split_chain(steps)[0] if step is self.estimates.model else step
+        steps[steps.index(place)] = changed
         try:
             with collect_warnings():
                 rows = replace(self.rows, _memo=dict(self.rows._memo))

@@ -5,6 +5,7 @@ from scipy import special
 
 from ..._arrays import FloatArray
 from ...base.capabilities import offered
+from ...base.chain import split_chain
 from ...exceptions import FrameMismatchWarning, InformativeWeightsWarning, MisfitWarning, warn
 from ...inputs.messages import listing
 from ...models._common.capabilities import TakesErrors
@@ -59,7 +60,7 @@ def _check_weights(case: Case, model: UnitModel) -> None:
 def _check_shape(case: Case, model: UnitModel) -> None:
     from scipy import stats
 
-    for step in case.estimates.steps:
+    for step in (case.estimates.model, *split_chain(case.estimates.steps)[1]):
         capable = offered(step, TakesErrors)
         if capable is None or not capable._assumes_normal_errors():
             continue
