@@ -15,6 +15,7 @@ from scipy.spatial import Delaunay
 import sklearn_sae as sae
 
 PERIODS = 6
+SLOW = ("robust", "multivariate", "rao-yu", "kalman")  # these get half the populations
 
 
 class Population:
@@ -196,7 +197,8 @@ def judge(case, count, n_populations):
 def main(domains_in_all=6000, *cases):
     warnings.simplefilter("ignore", sae.SmallAreaWarning)
     for case in cases or CASES:
-        tables = {n: judge(case, n, max(int(domains_in_all) // n, 2)) for n in (15, 30, 100)}
+        total = int(domains_in_all) // (2 if case.startswith(SLOW) else 1)
+        tables = {n: judge(case, n, max(total // n, 2)) for n in (15, 30, 100)}
         text = pd.concat(tables, axis=1).to_string(float_format="{:.3g}".format, index_names=False)
         print(f"\n{case}\n{text}", flush=True)
 

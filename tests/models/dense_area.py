@@ -31,16 +31,15 @@ class DenseModel:
     def sample(self, start, steps, log_prior, count=6000, seed=0):
         """Draws of the true values, by Metropolis steps on theta."""
         rng, theta, draws = np.random.default_rng(seed), np.asarray(start, float), []
-        state = self.given(theta)
+        state, prior = self.given(theta), log_prior(theta)
+        root = np.linalg.cholesky(state[2])
         for _ in range(count):
             new = theta + rng.normal(0, steps)
-            if np.isfinite(log_prior(new)):
+            if np.isfinite(new_prior := log_prior(new)):
                 trial = self.given(new)
-                rise = trial[0] + log_prior(new) - state[0] - log_prior(theta)
-                if np.log(rng.random()) < rise:
-                    theta, state = new, trial
-            noise = rng.standard_normal((10, len(state[1])))
-            draws.append(state[1] + noise @ np.linalg.cholesky(state[2]).T)
+                if np.log(rng.random()) < trial[0] + new_prior - state[0] - prior:
+                    theta, state, prior, root = new, trial, new_prior, np.linalg.cholesky(trial[2])
+            draws.append(state[1] + rng.standard_normal((10, len(root))) @ root.T)
         return np.concatenate(draws[100:])
 
 

@@ -1,7 +1,7 @@
 """What the area-level models share: one row per direct estimate, with its sampling variance."""
 
 from dataclasses import replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -35,42 +35,6 @@ class AreaLevelModel(Model):
     zero_variance: str
     # False for a model of repeated surveys, which has a row per domain and period.
     _has_one_period: ClassVar[bool] = True
-
-    def fit(
-        self,
-        X: Any,
-        y: Any,
-        groups: Any = None,
-        sample_weight: Any = None,
-        *,
-        sampling_variance: Any = None,
-        sample_size: Any = None,
-    ) -> Self:
-        """Fit to direct estimates.
-
-        Parameters
-        ----------
-        X : data frame or array of shape (n_domains, n_features)
-            One row per sampled domain. Text and ``category`` columns are categorical features.
-        y : array-like of shape (n_domains,)
-            The direct estimates.
-        groups : array-like, str or list of str, optional
-            Each row's domain, or the columns of X that hold it. By default, X's named index.
-        sample_weight : array-like or str, optional
-            Each domain's sum of survey weights. Only a benchmark's default target uses them.
-        sampling_variance : array-like or str
-            The variance of each direct estimate (not its standard error), on y's own scale, or
-            the column of X that holds it.
-        sample_size : array-like or str, optional
-            The number of units behind each estimate, for ``zero_variance="smooth"`` and for the
-            column ``n`` of ``estimate``.
-
-        Returns
-        -------
-        self
-        """
-        extras = {"sampling_variance": sampling_variance, "sample_size": sample_size}
-        return self._fit_inputs(X, y, groups, sample_weight, **extras)
 
     def _check_params(self) -> None:
         check_choice("zero_variance", self.zero_variance, ("error", "smooth", "unsampled", "exact"))
@@ -168,6 +132,13 @@ class AreaLevelModel(Model):
         if self.zero_variance == "smooth" and "sample_size" in extras:
             variance = np.where(unknown, self._smoothed(sample, variance), variance)
             return replace(sample, extras={**extras, "variance": variance})
+        at_end = unknown & (given > 0) & np.isnan(variance)
+        if at_end.any():
+            raise ValueError(
+                f"y is at the end of its range in {name_flagged(sample, at_end)}, "
+                "where a variance cannot be carried to the model's scale. For proportions of 0 or "
+                "1, pass effective_sample_size=; or set zero_variance."
+            )
         raise ValueError(
             f"sampling_variance is zero or missing (NaN) in {name_flagged(sample, unknown)}, as "
             "from a single unit or a proportion of 0 or 1. Set zero_variance='smooth' and pass "

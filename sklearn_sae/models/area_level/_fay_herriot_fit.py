@@ -7,6 +7,8 @@ import numpy as np
 
 from ..._arrays import FloatArray
 from ..._kernels import fay_herriot as kernels
+from ...base.descriptions import MixedEquations
+from ...carriers.draws import Draws
 from ...carriers.rows import Rows
 
 METHODS = {"reml": kernels.REML, "ml": kernels.ML, "moments": kernels.MOMENTS}
@@ -127,3 +129,23 @@ class FayHerriotFit:
     def log_likelihood(self) -> float:
         terms = np.log(self.weights / (2 * np.pi)) - self.weights * self.residuals**2
         return float(terms.sum() / 2)
+
+    def equations(self, Z: FloatArray, rows: Rows, effect_variance: FloatArray) -> MixedEquations:
+        return MixedEquations(
+            information=np.asarray(np.linalg.inv(self.covariance), np.float64),
+            rest=rows.unobserved[:, None] * Z,
+            sample_means=rows.take(self.Z.T).T,
+            weight=rows.take(self.precision),
+            shrinkage=rows.take(1 - self.pull),
+            residual=rows.take(self.residuals),
+            effect_variance=effect_variance,
+            coef_root=np.asarray(np.linalg.cholesky(self.covariance), np.float64),
+        )
+
+    def draw(
+        self, Z: FloatArray, draws: Draws, rng: np.random.Generator, *count: int
+    ) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
+        """New true values and errors of the domains, and true values and effects of the rows."""
+        sampled, of_rows = (np.sqrt(self.variance) * each for each in draws.effects(rng, *count))
+        errors = np.sqrt(self.psi) * draws.per_domain(rng, *count)
+        return self.Z @ self.coef + sampled, errors, Z @ self.coef + of_rows, of_rows

@@ -54,14 +54,9 @@ class NormalErrorModel(EffectsModel):
         -------
         self
         """
+        sizes = {"sample_size": sample_size, "effective_sample_size": effective_sample_size}
         return self._fit_inputs(
-            X,
-            y,
-            groups,
-            sample_weight,
-            sampling_variance=sampling_variance,
-            sample_size=sample_size,
-            effective_sample_size=effective_sample_size,
+            X, y, groups, sample_weight, sampling_variance=sampling_variance, **sizes
         )
 
     def _effects(self, panel: Panel) -> Effects:

@@ -84,7 +84,7 @@ class CountEBP(EffectsModel):
         self.method = method
         self.fit_intercept = fit_intercept
 
-    def fit(  # type: ignore[override]
+    def fit(
         self,
         X: Any,
         y: Any,

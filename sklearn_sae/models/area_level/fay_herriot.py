@@ -356,36 +356,15 @@ class FayHerriot(NormalErrorModel):
             fit = FayHerriotFit.at(
                 *map(self._by_domain, (self._regressors(own), *self._seen, between))
             )
-        covariance: Any = fit.covariance
-        return MixedEquations(
-            information=np.linalg.inv(covariance),
-            rest=rows.unobserved[:, None] * self._regressors(rows),
-            sample_means=rows.take(fit.Z.T).T,
-            weight=rows.take(fit.precision),
-            shrinkage=rows.take(1 - fit.pull),
-            residual=rows.take(fit.residuals),
-            effect_variance=self._moments(rows)[1],
-            coef_root=np.linalg.cholesky(covariance),
-        )
-
-    def _draw(
-        self, rows: Rows, draws: Draws, rng: np.random.Generator, *count: int
-    ) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
-        """On the model's scale: domains' true values and errors; rows' true values and effects."""
-        fit, sd = self._state, np.sqrt(self.sigma2_u_)
-        assert fit is not None
-        sampled, of_rows = draws.effects(rng, *count)
-        errors = np.sqrt(fit.psi) * draws.per_domain(rng, *count)
-        truth = self._regressors(rows) @ fit.coef + sd * of_rows
-        return fit.Z @ fit.coef + sd * sampled, errors, truth, sd * of_rows
+        return fit.equations(self._regressors(rows), rows, self._moments(rows)[1])
 
     def _simulator(self, rows: Rows) -> Simulator:
-        if not self._has_formula:
+        if (fit := self._state) is None or not self._has_formula:
             return super()._simulator(rows)
-        draws, codes = Draws(self._sample, rows), self._sample.codes
+        draws, codes, Z = Draws(self._sample, rows), self._sample.codes, self._regressors(rows)
 
         def simulate(rng: np.random.Generator) -> Replicate:
-            surveyed, errors, truth, effects = self._draw(rows, draws, rng)
+            surveyed, errors, truth, effects = fit.draw(Z, draws, rng)
             sample = self._surveyed(surveyed[codes], errors[codes], rng)
             return Replicate(sample, self._link.inverse(truth), effects)
 
@@ -396,10 +375,10 @@ class FayHerriot(NormalErrorModel):
             return super()._batch_simulator(rows)
         if "trials" in self._sample.extras and self.scale != "arcsine":
             return None  # each replicate finds its own variances
-        draws, link = Draws(self._sample, rows), self._link
+        draws, link, Z = Draws(self._sample, rows), self._link, self._regressors(rows)
 
         def simulate(rng: np.random.Generator, count: int) -> Estimates:
-            surveyed, errors, truth, _ = self._draw(rows, draws, rng, count)
+            surveyed, errors, truth, _ = fit.draw(Z, draws, rng, count)
             direct, refitted = link.clip(surveyed + errors), copy.copy(self)
             refitted._state = self._solve(fit.Z, direct, fit.psi)
             estimates = refitted._estimate(rows, with_spread=True)

@@ -11,9 +11,11 @@ from ..._arrays import FloatArray, IntArray
 from ...base.descriptions import Replicate, Simulator
 from ...carriers.draws import Draws
 from ...carriers.rows import Rows
+from ._effects_model import PRIOR_POWER
 from ._engine.inference import System
 from ._engine.marginal import MarginalSystem, Prior, Terms
 from ._engine.mixture import Marginals, NormalMixture
+from ._engine.parameters import Variance
 from ._independent_effects import EqualEffects
 from ._normal_model import NormalErrorModel
 
@@ -80,8 +82,8 @@ class RobustFayHerriot(NormalErrorModel):
     In ``FayHerriot``, such a domain tilts the regression and inflates ``sigma2_u``, so the others
     are shrunk too little, while it is itself shrunk too much. Here the effects have a t
     distribution (Bell and Huang 2006), so an outlier keeps its direct estimate and barely moves
-    the rest. Estimates are posterior means, under flat priors on the coefficients and on the
-    effects' scale.
+    the rest. Estimates are posterior means, under the priors behind ``FayHerriot``'s default
+    limits.
 
     Parameters
     ----------
@@ -151,7 +153,7 @@ class RobustFayHerriot(NormalErrorModel):
             start, residuals = start + shift, residuals - Z @ shift
         typical = np.quantile(residuals**2, 0.75) + np.median(psi) + floor
         return MarginalSystem(
-            self._family, EqualEffects(self._variance(typical)), Z, panel.traits, start
+            self._family, EqualEffects(Variance(typical, PRIOR_POWER)), Z, panel.traits, start
         )
 
     def _describe_domains(

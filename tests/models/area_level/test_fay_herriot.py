@@ -287,6 +287,7 @@ def test_without_labels_rows_are_never_matched_by_position():
         (areas().eval("b = 2 * a"), {}, "collinear"),
         (areas().eval("y = y - 20"), {"scale": "log"}, "above zero"),
         (areas(), {"scale": "arcsine"}, "proportion"),
+        (areas().eval("y = 1.0 * (a > 5)"), {"scale": "arcsine"}, "end of its range"),
         (areas(), {"method": "moments", "adjusted": True}, "needs a likelihood"),
     ],
 )

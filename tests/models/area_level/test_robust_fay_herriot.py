@@ -8,7 +8,6 @@ from tests.models.dense_area import assert_describes, walk
 from tests.models.surveys import areas
 
 pytestmark = pytest.mark.filterwarnings("error::sklearn_sae.SmallAreaWarning")
-RESULTS = ["estimate", "mse", "lower", "upper"]
 
 
 def fit(table, model):
@@ -29,7 +28,7 @@ def test_agrees_with_a_sampler():
     def log_density(state):
         scale, truth = np.abs(state[:, 3:4]), state[:, 4:]
         effects = 2.5 * np.log1p(((truth - state[:, :3] @ X.T) / scale) ** 2 / 4) + np.log(scale)
-        return -np.sum(effects + (y - truth) ** 2 / (2 * v), axis=1)
+        return np.log(scale[:, 0]) / 2 - np.sum(effects + (y - truth) ** 2 / (2 * v), axis=1)
 
     draws = walk(log_density, [*np.linalg.lstsq(X, y)[0], 1.5, *y], [0.6] * 4 + [1.5] * 30, 140)
     assert_describes(estimate(model, table), draws[:, 4:], tolerance=0.07)
@@ -51,12 +50,12 @@ def test_outlier_keeps_its_value_and_its_pull_on_the_others_is_bounded():
     assert model.domains_[model.domain_weights_ < 0.05].tolist() == [4]
 
 
-def test_many_degrees_of_freedom_give_the_plain_bayes_fit():
+def test_many_degrees_of_freedom_give_the_limits_of_fay_herriot():
     table = areas()
     robust, plain = (
-        estimate(fit(table[:25], m), table) for m in (RobustFayHerriot(1e4), FayHerriot("bayes"))
+        estimate(fit(table[:25], m), table) for m in (RobustFayHerriot(1e4), FayHerriot())
     )
-    assert_allclose(robust[RESULTS], plain[RESULTS], rtol=2e-3)
+    assert_allclose(robust[["lower", "upper"]], plain[["lower", "upper"]], rtol=2e-3)
 
 
 def test_it_follows_a_transform_with_the_bootstrap_of_refits():

@@ -266,7 +266,7 @@ def test_default_filters_the_direct_estimates_and_averages_its_error_over_the_dr
     with warnings.catch_warnings(action="error"):
         result = estimate(fit(table, KalmanFilter()), frame)
     assert_allclose(result["estimate"], fit(table, drift="ml", shrink=False).predict(frame))
-    roots, series = np.arange(0.005, 0.4, 0.01), [each for _, each in table.groupby("d")]
+    roots, series = np.arange(0.01, 0.4, 0.02), [each for _, each in table.groupby("d")]
     weights = np.exp([likelihood(table, root**2) for root in roots]) * np.sqrt(roots)
     means, variances = np.array([[conditional(s, 7, root**2) for s in series] for root in roots]).T
     risks = variances + (means - result[["estimate"]].to_numpy()) ** 2
