@@ -5,6 +5,7 @@ from . import feature_selection as feature_selection
 from . import metrics as metrics
 from . import model_selection as model_selection
 from . import plotting as plotting
+from . import reporting as reporting
 from . import sampling as sampling
 from .benchmarking.constrained_likelihood import MLCBenchmark as MLCBenchmark
 from .benchmarking.pfeffermann_barnard import (
@@ -39,10 +40,14 @@ from .models.unit_level.logistic_ebp import LogisticEBP as LogisticEBP
 from .models.unit_level.mixed_effects import MixedEffectsRegressor as MixedEffectsRegressor
 from .models.unit_level.robust_eblup import RobustEBLUP as RobustEBLUP
 from .pipeline import make_pipeline as make_pipeline
+from .reporting._build import report as report
 from .transforms.back_transform import BackTransform as BackTransform
 from .transforms.box_cox import BoxCoxTransform as BoxCoxTransform
 from .transforms.domain_means import DomainMeans as DomainMeans
 from .transforms.log import LogTransform as LogTransform
+from .uncertainty.joint import draw_estimates as draw_estimates
+from .uncertainty.joint import exceedance as exceedance
+from .uncertainty.joint import ranks as ranks
 from .uncertainty.table import error_covariance as error_covariance
 from .uncertainty.table import estimate as estimate
 

@@ -17,10 +17,11 @@ from .carriers.reading import read_sample, refuse_wrapper
 from .carriers.sample import Sample
 from .checks.codes import findings_in_table
 from .checks.pipelines import warn_if_groups_clash
+from .exceptions import note_warnings
 from .inputs.encoding import Encoder, as_dense_table, commutes_with_means, transformers_ahead
 from .inputs.messages import listing
 from .inputs.routing import arguments_for, is_routing, requested
-from .inputs.tables import column_names
+from .inputs.tables import Table, column_names
 from .models._common.chain_summary import summarise_chain
 from .models._common.summary import Summary
 
@@ -73,8 +74,20 @@ class _Stage(BaseEstimator):
             non_linear = name
         # A copy, so that fitting the user's object again elsewhere cannot change this model.
         transformers = (*encoder.transformers, copy.deepcopy(transformer))
-        encoder = replace(encoder, transformers=transformers, non_linear=non_linear)
+        names = _names_out(transformer, column_names(before) or encoder.output_names, after)
+        encoder = replace(
+            encoder, transformers=transformers, non_linear=non_linear, output_names=names
+        )
         return replace(sample, table=after, encoder=encoder, features=None)
+
+
+def _names_out(transformer: Any, names: tuple[str, ...] | None, output: Table) -> Any:
+    """What a transformer calls its columns, even if it gives an array; None if it cannot say."""
+    try:
+        found = column_names(output) or tuple(map(str, transformer.get_feature_names_out(names)))
+    except (AttributeError, TypeError, ValueError):
+        return None
+    return found if len(set(found)) == output.shape[1] == len(found) else None
 
 
 def _leaves(step: Any) -> list[Any]:
@@ -144,6 +157,12 @@ class SurveyPipeline(sklearn.pipeline.Pipeline):
         params |= {name: value for name, value in given.items() if value is not None}
         if _is_foreign(self):
             return super().fit(X, y, **params)
+        with note_warnings() as noted:
+            self._fit_survey(X, y, params)
+        self._fit_warnings = tuple(noted)  # for the report
+        return self
+
+    def _fit_survey(self, X: Any, y: Any, params: dict[str, Any]) -> None:
         per_row, own = self._share_out(params)
         sample = read_sample(X, y, owner=type(self).__name__, **per_row)
         leaves = _leaves(self)
@@ -159,7 +178,6 @@ class SurveyPipeline(sklearn.pipeline.Pipeline):
             for leaf, state in zip(leaves, before, strict=True):
                 leaf.__dict__ = state
             raise
-        return self
 
     def _share_out(self, params: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
         """Split the arguments of ``fit`` into those that describe the survey, and each step's own.

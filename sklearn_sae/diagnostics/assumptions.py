@@ -67,7 +67,7 @@ def _mixed_model(estimator: Any) -> Any:
         raise TypeError("The model must be from sklearn_sae, or a pipeline that has one.")
     model = models[-1]
     check_is_fitted(model)
-    model = model._as_fitted()
+    model = model._as_fitted()._passed_on().fitted_model  # a selector passes on its model
     if isinstance(model, EmpiricalBayes):
         raise ValueError("EmpiricalBayes is fitted per frame: pass its fit_area_model(frame).")
     if not isinstance(model, _HasShrinkage) or np.shape(model.shrinkage_) != (len(model.domains_),):

@@ -22,6 +22,11 @@ from .survey_only import estimates_to_report
 class _Drawn:
     """A chain's ``values``, of shape (quantities, rows), and ``draws`` on an axis before those."""
 
+    domains: pd.Index
+    outputs: list[str] | None
+    values: FloatArray
+    draws: FloatArray
+
     def __init__(
         self, model: Any, frame: Any, by: Any, n_draws: int, random_state: Any, n_jobs: int | None
     ) -> None:

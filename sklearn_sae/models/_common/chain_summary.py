@@ -58,7 +58,7 @@ def _learnt(step: object) -> dict[str, object]:
 def summarise_chain(steps: Sequence[Step]) -> Summary:
     """The model's own summary, or its counts if it has none, with a line for every step."""
     model, _ = split_chain(steps)
-    sample, learnt = model._sample, _learnt(model)
+    sample, learnt = model._sample, _learnt(model._passed_on().fitted_model)
     if isinstance(model, _HasSummary):
         summary = model.summary()
         said = ("threshold", "errors")

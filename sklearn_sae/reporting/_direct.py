@@ -1,0 +1,92 @@
+"""The direct estimates of the survey that a chain was fitted to, row for row with its own."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from .._arrays import FloatArray
+from ..carriers.estimates import Estimates
+from ..frames.frame import DomainFrame
+from ..inputs.tables import to_floats
+from ..models._common.clustered import read_clusters
+from ..models.area_level._effects_model import EffectsModel
+from ..models.area_level.count_ebp import CountEBP
+from ..models.design_based.direct import Direct
+from ..models.poverty.ebp import EBP
+from ..models.space_time._repeated_surveys import RepeatedSurveyModel
+from ..sampling import SurveyDesign
+from ..uncertainty.table import estimate
+
+
+def direct_estimates(estimates: Estimates, frame: Any, by: Any, level: float) -> pd.DataFrame:
+    """A table like that of ``estimate``. A ``ValueError`` says why there can be none."""
+    if isinstance(estimates.last_step, Direct):
+        raise ValueError("These are the direct estimates themselves.")
+    own = [step for step in estimates.steps if isinstance(step, Direct)]
+    if not own and not estimates.model._unit_level:
+        if by is not None:
+            raise ValueError("The model was given direct estimates of domains, not of regions.")
+        return _as_given(estimates, level)
+    direct = own[0] if own else _fitted_to_units(estimates)
+    if by is None:
+        # The frame's other columns are the model's business, and a census need not be read again.
+        rows = estimates.rows
+        sizes = rows.sizes if np.array_equal(rows.mass, rows.size) else None
+        frame = DomainFrame(pd.DataFrame(index=rows.labels), rows.labels, sizes)
+    return estimate(direct, frame, by=by, level=level, random_state=0)
+
+
+def _fitted_to_units(estimates: Estimates) -> Direct:
+    """With the model's indicators and poverty line, and the survey's weights and clusters."""
+    model, sample = estimates.model, estimates.model._sample
+    direct, X = Direct(), None
+    if isinstance(model, EBP):
+        line: Any = model.threshold_ if model._line.is_needed else None
+        if np.ndim(line):
+            X, line = pd.DataFrame({"line": line}), "line"
+        direct = Direct(indicator=model.indicator, threshold=line)
+    design, clusters = sample.design, read_clusters(sample)
+    if design is None and clusters is not None:
+        weights = np.ones(len(sample)) if sample.weights is None else sample.weights
+        design = SurveyDesign(weights=weights, clusters=clusters.codes)
+    y = sample.original_y if estimates.scale is None else sample.y
+    unless_in_design = sample.weights if design is None else None
+    return direct.fit(X, y, sample.domains.take(sample.codes), unless_in_design, design=design)
+
+
+def _as_given(estimates: Estimates, level: float) -> pd.DataFrame:
+    """What an area-level model was fitted to."""
+    model, rows, sample = estimates.model, estimates.rows, estimates.model._sample
+    if isinstance(model, RepeatedSurveyModel):
+        source = model._survey_rows(rows)
+    else:
+        source = np.where(rows.in_sample, np.argsort(sample.codes)[rows.codes], -1)
+
+    def table(y: FloatArray, variance: FloatArray) -> pd.DataFrame:
+        y, mse = (np.where(source >= 0, each[source], np.nan) for each in (y, variance))
+        # Other software gives a variance of 0 where it has none, as for a share of 0.
+        mse = np.where((mse > 0) | (vars(model).get("zero_variance") == "exact"), mse, np.nan)
+        reach = special.ndtri((1 + level) / 2) * np.sqrt(mse)
+        low, high = np.min(estimates.bounds[0]), np.max(estimates.bounds[1])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            columns = {"estimate": y, "mse": mse, "cv": np.sqrt(mse) / np.abs(y)}
+        limits = {"lower": np.maximum(y - reach, low), "upper": np.minimum(y + reach, high)}
+        return pd.DataFrame({"n": model._coverage(rows)[0], **columns, **limits}, rows.labels)
+
+    if isinstance(model, EffectsModel) and (outputs := model._outputs()):
+        link = model._link
+        values = link.inverse(sample.extras["direct"])
+        variances = np.einsum("dkk->dk", sample.extras["covariance"]) * link.slope(values) ** 2
+        parts = {name: table(values[:, j], variances[:, j]) for j, name in enumerate(outputs)}
+        return pd.concat(parts, names=["indicator"])
+    y, extras = sample.original_y if estimates.scale is None else sample.y, sample.extras
+    if isinstance(model, CountEBP):
+        y = y / extras["exposure"]
+        return table(y, y * (1 - y if model.family == "binomial" else 1) / extras["exposure"])
+    if estimates.scale is not None:
+        return table(y, extras["variance"])
+    if "sampling_variance" in extras:
+        return table(y, to_floats(extras["sampling_variance"], "sampling_variance"))
+    return table(y, y * (1 - y) / extras["trials"])

@@ -1,0 +1,104 @@
+"""What ``report`` returns."""
+
+from dataclasses import dataclass
+from html import escape
+from os import PathLike
+from pathlib import Path
+
+import pandas as pd
+
+from ..models._common.summary import Summary
+from ._excel import workbook
+from ._figures import Picture
+from ._html import page
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Report:
+    """Estimates with all that a reader needs to judge them. :func:`~sklearn_sae.report` makes it.
+
+    It holds neither the model nor any unit's record, and shows itself in a notebook.
+
+    Attributes
+    ----------
+    title : str
+    estimates : pandas.DataFrame
+        The table of ``estimate``, with each row's ``reliability``; and ``direct``,
+        ``direct_lower``, ``direct_upper`` and ``direct_cv`` where there are direct estimates.
+    summary : Summary
+        The chain's steps, and its model's coefficients and statistics.
+    survey_versus_frame : pandas.DataFrame or None
+        As from ``diagnostics.survey_versus_frame``; None if the model reads no features.
+    diagnostics : pandas.DataFrame
+        One row per ``check`` and ``indicator``, with its ``verdict`` and ``finding``.
+    warnings : pandas.DataFrame
+        The ``stage``, ``kind`` and ``message`` of each warning, those of ``fit`` included.
+    about : dict
+        How the errors were found, the seed, and the versions of the software.
+    flags : dict
+        What each value of ``reliability`` means.
+    pictures : tuple
+        The map and the charts, as image files in memory.
+
+    Examples
+    --------
+    >>> from sklearn_sae import EBLUP, datasets, report
+    >>> corn = datasets.load_corn()
+    >>> report(EBLUP().fit(corn.X, corn.y), corn.frame).about["Seed"]
+    '0'
+    """
+
+    title: str
+    estimates: pd.DataFrame
+    summary: Summary
+    survey_versus_frame: pd.DataFrame | None
+    diagnostics: pd.DataFrame
+    warnings: pd.DataFrame
+    about: dict[str, str]
+    flags: dict[str, str]
+    pictures: tuple[Picture, ...]
+
+    def to_html(self, path: str | PathLike[str] | None = None) -> str | None:
+        """Write one web page that needs no other file and no network.
+
+        Parameters
+        ----------
+        path : str or path, optional
+            The file to write, or replace.
+
+        Returns
+        -------
+        str or None
+            The page itself, if there is no ``path``.
+        """
+        text = page(self)
+        if path is None:
+            return text
+        Path(path).write_bytes(text.encode("utf-8", "xmlcharrefreplace"))
+        return None
+
+    def to_excel(self, path: str | PathLike[str]) -> None:
+        """Write a workbook with a sheet for each table, and numbers that are not rounded.
+
+        Parameters
+        ----------
+        path : str or path
+            The ``.xlsx`` file to write, or replace.
+        """
+        Path(path).write_bytes(workbook(self))
+
+    def _repr_html_(self) -> str:
+        # In a frame, so that the page's styles and the notebook's stay apart.
+        return (
+            f'<iframe title="{escape(self.title)}" sandbox="allow-scripts" '
+            f'style="width: 100%; height: 48rem; border: 0" srcdoc="{escape(page(self))}"></iframe>'
+        )
+
+    def __repr__(self) -> str:
+        counts = self.estimates["reliability"].value_counts()
+        flags = ", ".join(f"{counts[flag]:,} {flag}" for flag in self.flags if flag in counts)
+        doubts = self.diagnostics["check"][self.diagnostics["verdict"] == "look into this"].unique()
+        return (
+            f"{self.title}\nEstimates: {flags}.\nChecks to look into: "
+            f"{'; '.join(doubts) or 'none'}.\nWarnings: {len(self.warnings)}."
+        )
