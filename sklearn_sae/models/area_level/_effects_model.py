@@ -16,7 +16,7 @@ from ...frames.block import Block
 from ...inputs.parameters import check_flag
 from ...scales import Scale
 from .._common.regression_basis import RegressionBasis
-from .._common.summary import Summary, information_criteria, summarise_in_basis
+from .._common.summary import Summary, information_criteria, r_squared, summarise_in_basis
 from ._base import AreaLevelModel
 from ._engine.inference import Inference, Nodes, System, Targets, single_node
 from ._engine.mixture import Posterior
@@ -72,7 +72,8 @@ class EffectsModel(AreaLevelModel):
     def _summarise(
         self, coef: FloatArray, covariance: FloatArray, statistics: dict[str, Any]
     ) -> Summary:
-        names = self._sample.feature_names
+        names, fixed = self._sample.feature_names, self._regressors(self._own_rows()) @ coef
+        statistics = statistics | r_squared(fixed, self._effect_variance())
         return summarise_in_basis(self._title(), self._basis, names, coef, covariance, statistics)
 
     def _title(self) -> str:
@@ -100,6 +101,10 @@ class EffectsModel(AreaLevelModel):
     def _statistics(self) -> dict[str, float]:
         """The variance parameters, for ``summary``."""
         return {"sigma2_u": self.sigma2_u_}
+
+    def _effect_variance(self) -> float:
+        """The variance of a typical true value about the regression."""
+        return self.sigma2_u_
 
     def _residual_variances(self) -> FloatArray:
         """The variance of each domain's mean of ``_fixed_residuals``, for the diagnostics."""

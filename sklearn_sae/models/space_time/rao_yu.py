@@ -257,11 +257,19 @@ class RaoYu(RepeatedSurveyModel, NormalErrorModel):
         statistics |= {"sigma2_time": self.sigma2_time_, "autocorrelation": self.autocorrelation_}
         return statistics if self._field is None else statistics | {"rho": self.rho_}
 
+    def _effect_variance(self) -> float:
+        spread = (
+            1.0
+            if self._field is None
+            else self._field.prior(self.rho_).variances[0, self._map.nodes].mean()
+        )
+        return float(self.sigma2_u_ * spread + self._passing)
+
     def _by_domain(self, values: FloatArray) -> FloatArray:
         return self._sample.sums(values) / self._sample.counts
 
     def _direct_variance(self, rows: Rows) -> FloatArray:
         assert self._seen is not None
         psi, source = self._seen[1], self._survey_rows(rows)
-        variance = self.sigma2_u_ + self._passing + np.where(source >= 0, psi[source], psi.max())
+        variance = self._effect_variance() + np.where(source >= 0, psi[source], psi.max())
         return self._link.variance(self._moments(rows)[0], variance)

@@ -161,6 +161,9 @@ class SpatialFayHerriot(NormalErrorModel):
         error = spread if self._is_bayes() else self._mse_parts().rho_std_error
         return {"sigma2_u": self.sigma2_u_, "rho": self.rho_, "rho std_error": error}
 
+    def _effect_variance(self) -> float:
+        return float(np.mean(self._residual_variances() - self.sampling_variance_))
+
     def _check_fit(self) -> None:
         if not self._names_a_formula():
             return

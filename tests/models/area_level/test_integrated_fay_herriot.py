@@ -200,3 +200,11 @@ def test_a_category_of_zeros_is_warned_of_and_keeps_sound_limits(method, scale):
         model = FayHerriot(method, scale=scale).fit(table, "p", effective_sample_size="n")
     # With no event in n trials, the usual upper limit is 3 / n.
     assert (estimate(model, table)["upper"][:3] * table["n"][:3].sum()).between(1.5, 12).all()
+
+
+@pytest.mark.parametrize("method", ["reml", "bayes"])
+def test_summary_gives_the_share_of_the_true_values_variance_that_the_features_explain(method):
+    model = fit(FayHerriot(method))
+    explained = np.var(TABLE.loc[SEEN, ["a", "b"]] @ model.coef_)
+    found = model.summary().statistics["r_squared"]
+    assert_allclose(found, explained / (explained + model.sigma2_u_))
