@@ -1,7 +1,8 @@
-"""How often does compare pick a model whose true domain RMSE is within 10% of the best?
+"""How often does compare pick a model whose true MSE is within 10% of the least?
 
-Each survey comes from a new population, linear, log-normal or non-linear, and is judged against
-that population's own domain means. Plain unit-level cross-validation stands beside it.
+Surveys are drawn from whole populations, so each domain's true mean is known. The MSE is that of
+the same survey, over the domains that it has sampled. The real populations are read from a folder
+``shared`` beside the checkout; without it, only the generated one is used.
 """
 
 import argparse
@@ -9,86 +10,60 @@ import warnings
 
 import numpy as np
 import pandas as pd
+from _choice_surveys import SETTINGS, SHARED, candidates, draw, population
 from joblib import Parallel, delayed
-from sklearn.ensemble import HistGradientBoostingRegressor
-from sklearn.linear_model import LinearRegression
-from sklearn.model_selection import KFold, cross_val_score
 
 import sklearn_sae as sae
 from sklearn_sae.model_selection import compare, simulate
 
-FEATURES = ["x0", "x1"]
-RESPONSES = {
-    "linear": lambda a, b, noise: 20 + a + b + noise,
-    "log-normal": lambda a, b, noise: np.exp(1 + 0.35 * (a + b + noise)),
-    "non-linear": lambda a, b, noise: 20 + a**2 + 2 * np.sin(2 * b) + 0.5 * a * b + noise,
-}
+FOUR = ["direct", "area level", "EBLUP", "log EBLUP"]
 
 
-def make_survey(kind, rng, n_domains=50, n=600):
-    """A proportional stratified sample. Effects have variance 0.25, and unit errors 1."""
-    domain = np.repeat(np.arange(n_domains), rng.integers(50, 400, n_domains))
-    a, b = rng.normal(0, 0.5, (2, n_domains))[:, domain] + rng.normal(size=(2, len(domain)))
-    noise = rng.normal(0, 0.5, n_domains)[domain] + rng.normal(size=len(domain))
-    units = pd.DataFrame({"domain": domain, "x0": a, "x1": b, "y": RESPONSES[kind](a, b, noise)})
-    draw = sae.sampling.Stratified(n, "domain").draw(units, rng)
-    survey = units.iloc[draw.rows].set_index("domain")
-    return {
-        "X": survey[FEATURES],
-        "y": survey["y"],
-        "design": draw.design,
-        "frame": sae.DomainFrame.from_units(units.drop(columns="y"), "domain"),
-        "truth": units.groupby("domain")["y"].mean(),
-    }
-
-
-def candidates():
-    boosting = HistGradientBoostingRegressor(
-        max_iter=30, learning_rate=0.25, max_depth=4, max_bins=32
-    )
-    return {
-        "direct": sae.Direct(),
-        "Fay-Herriot": sae.make_pipeline(sae.Direct(), sae.EmpiricalBayes(smooth_variances=True)),
-        "least squares": LinearRegression(),
-        "EBLUP": sae.EBLUP(),
-        "log EBLUP": sae.make_pipeline(sae.LogTransform(), sae.EBLUP(), sae.BackTransform()),
-        "boosting": boosting,
-        "mixed boosting": sae.MixedEffectsRegressor(boosting, cv=3, use_weights=False),
-    }
-
-
-def one_survey(kind, seed):
-    """The true RMSE of each way's pick, over the least true RMSE of any candidate."""
+def one_survey(setting, seed, shared, names):
+    """The true MSE of each way's pick, over the least true MSE of any candidate."""
     warnings.simplefilter("ignore", sae.SmallAreaWarning)
-    warnings.filterwarnings("ignore", "Scoring failed")  # Direct, where a fold takes a whole domain
-    data, models = make_survey(kind, np.random.default_rng(seed)), candidates()
-    true_rmse = simulate(models, lambda rng: data, n_replicates=1).summary()["rmse"]
-    X, y = data["X"], data["y"]
-    table = compare(models, X, y, data["frame"], design=data["design"])
-    folds = KFold(shuffle=True, random_state=0)
-    scores = {name: cross_val_score(model, X, y, cv=folds).mean() for name, model in models.items()}
-    ratios = true_rmse / true_rmse.min()
+    units, features, frame = population(setting[0], shared)
+    survey, design = draw(units, *setting[1:], np.random.default_rng(seed))
+    X, y = survey.set_index("domain")[features], survey["y"].to_numpy()
+    models = {k: model for k, model in candidates(units["y"]).items() if not names or k in names}
+    truth = units.groupby("domain")["y"].mean()[frame.domains]
+    data = {"X": X, "y": y, "design": design, "frame": frame, "truth": truth}
+    estimates = simulate(models, lambda rng: data, n_replicates=1).estimate
+    errors = pd.DataFrame({name: estimates[name][0] - truth for name in models}).dropna()
+    ratios = (errors**2).mean() / (errors**2).mean().min()
+    table = compare(models, X, y, frame, design=design)
+    pick, best = table.index[0], ratios.idxmin()
     return {
-        "population": kind,
-        "compare": ratios[table.index[0]],
-        "cross_val_score": ratios[pd.Series(scores).idxmax()],
-        "a random pick": np.mean(ratios <= 1.1),
-        "best called worse": table.loc[ratios.idxmin(), "verdict"] == "worse",
+        "population": setting[0],
+        "design": setting[1],
+        "compare": ratios[pick],
+        "by mse alone": ratios[table["mse"].idxmin()],
+        "best called worse": table.loc[best, "verdict"] == "worse",
     }
 
 
-def study(n_surveys, n_jobs=None):
-    tasks = [(kind, (k, i)) for k, kind in enumerate(RESPONSES) for i in range(n_surveys)]
-    runs = pd.DataFrame(Parallel(n_jobs)(delayed(one_survey)(*task) for task in tasks))
-    runs[["compare", "cross_val_score"]] = runs[["compare", "cross_val_score"]] <= 1.1
-    both = pd.concat([runs, runs.assign(population="all")])
-    return both.groupby("population", sort=False).mean()
+def study(n_surveys, shared=SHARED, names=None, n_jobs=None, first_seed=100):
+    settings = [each for each in SETTINGS if each[0] == "income" or shared.exists()]
+    seeds = range(first_seed, first_seed + n_surveys)
+    tasks = (delayed(one_survey)(each, seed, shared, names) for each in settings for seed in seeds)
+    runs = pd.DataFrame(Parallel(n_jobs)(tasks))
+    ways = ["compare", "by mse alone"]
+    runs[[f"{way}, log ratio" for way in ways]] = np.log(runs[ways])
+    runs[ways] = runs[ways] <= 1.1
+    both = pd.concat([runs, runs.assign(design="all"), runs.assign(population="all", design="")])
+    table = both.groupby(["population", "design"]).mean()
+    for way in ways:
+        table[f"{way}, ratio"] = np.exp(table.pop(f"{way}, log ratio"))
+    return table
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("surveys", type=int, nargs="?", default=80, help="of each kind")
+    parser.add_argument("surveys", type=int, nargs="?", default=30, help="of each design")
+    parser.add_argument("--six", action="store_true", help="add least squares and RobustEBLUP")
+    parser.add_argument("--shared", type=type(SHARED), default=SHARED)
     parser.add_argument("--jobs", type=int)
     arguments = parser.parse_args()
-    print("Share of surveys in which the pick is within 10% of the best:")
-    print(study(arguments.surveys, arguments.jobs).round(3).to_string())
+    names = None if arguments.six else FOUR
+    print("Share of picks within 10% of the best, and the geometric mean of their MSE over its:")
+    print(study(arguments.surveys, arguments.shared, names, arguments.jobs).round(2).to_string())

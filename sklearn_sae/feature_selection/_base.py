@@ -217,6 +217,8 @@ class Selection(Model):
         table = None if isinstance(X, DomainFrame) else as_table(X)
         encoder = features.for_input(table).encoder
         if table is not None and encoder is None and column_names(table) is None:
+            if isinstance(table, np.ndarray):  # an array holds every candidate, and all are checked
+                features.for_input(table).read(table, type(self).__name__)
             X = select_columns(table, None, features.count, type(self).__name__)
             X = X if features.names is None else pd.DataFrame(X).set_axis(features.names, axis=1)
         # Unnamed features have one more transformer, which names them.

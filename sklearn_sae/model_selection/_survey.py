@@ -1,6 +1,7 @@
 """The arguments that ``compare`` and ``domain_scorer`` share, read once."""
 
 from dataclasses import replace
+from functools import cached_property
 from numbers import Integral
 from typing import Any
 
@@ -8,12 +9,13 @@ import numpy as np
 import pandas as pd
 from sklearn.model_selection import check_cv
 
-from .._arrays import FloatArray
+from .._arrays import IntArray
 from ..base import Step
 from ..carriers.estimates import Estimates
 from ..carriers.reading import read_sample
 from ..carriers.sample import Sample
 from ..frames.frame import DomainFrame
+from ..inputs.labels import match
 from ..inputs.tables import as_table, read_numbers
 from ..parallel import seed_sequence
 from ..sampling.base import Design
@@ -42,6 +44,8 @@ class Survey:
         self.frame = frame
         design = sample.design
         together = design._kept_together() if isinstance(design, Design) else design
+        if together is None:
+            together = sample.extras.get("clusters")
         self.clusters = read_clusters(sample.X, together)
 
     @property
@@ -92,7 +96,12 @@ class Survey:
         held_out = HeldOut(self.of_target, self.frame, self.clusters, splits)
         return held_out.criterion(self.assist)
 
-    def predictions(self, fitted: Any) -> FloatArray:
+    @cached_property
+    def codes(self) -> IntArray:
+        """The position of each of the frame's domains among the survey's, or -1."""
+        return match(self.sample.domains, self.frame.domains)
+
+    def estimates(self, fitted: Any) -> Estimates:
         """A fitted model's estimates for the frame, if they are means of the target."""
         estimates = fitted.transform(self.frame) if hasattr(fitted, "transform") else None
         if not isinstance(estimates, Estimates):
@@ -113,7 +122,7 @@ class Survey:
         if not np.array_equal(estimates.rows.mass, estimates.rows.size):
             raise ValueError("Estimates are judged per unit. Drop weights= from the frame.")
         if is_area_level(self.sample):  # of several indicators, the first is judged
-            return np.atleast_2d(estimates.values)[0]
+            return estimates
         if model._outputs() is not None or not model._is_additive():
             raise ValueError("Only one quantity can be judged, and only a mean over units.")
         sample = self.sample if any(map(has_indicator, estimates.steps)) else self.of_target
@@ -123,7 +132,7 @@ class Survey:
                 "row's value as target=, such as y < threshold for a head count, and give "
                 "the model that same threshold."
             )
-        return estimates.values
+        return estimates
 
 
 def has_indicator(step: Any) -> bool:

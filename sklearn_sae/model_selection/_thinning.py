@@ -36,6 +36,12 @@ def is_area_level(sample: Sample) -> bool:
     return any(key.startswith(_PRECISIONS) for key in sample.extras)
 
 
+def _area_models(chain: Any) -> list[AreaLevelModel]:
+    """Those among a chain's steps, or inside one that selects their features."""
+    steps = (leaf.get_params(deep=False).get("model", leaf) for leaf in _leaves(chain))
+    return [step for step in steps if isinstance(step, AreaLevelModel)]
+
+
 @dataclass(frozen=True)
 class Part:
     """A survey less one fold. Its y is an estimate or a rate; ``whole`` has those of all folds."""
@@ -47,9 +53,9 @@ class Part:
     def for_model(self, chain: Any) -> Sample:
         """In the form that a chain's model takes."""
         sample, extras = self.sample, dict(self.sample.extras)
-        model = next((leaf for leaf in _leaves(chain) if isinstance(leaf, AreaLevelModel)), None)
-        if model is None:
+        if not (models := _area_models(chain)):
             return sample
+        model = models[0]
         if "direct" in extras and isinstance(model, MultivariateFayHerriot):
             return self._of_all_indicators(model._scale())
         extras = {key: each for key, each in extras.items() if not key.startswith("y:")}
@@ -172,7 +178,7 @@ def thinned(
 ) -> tuple[list[Part], Criterion]:
     """The training parts, and the criterion of what they hold out."""
     extras, whole, shares = sample.extras, sample.y, np.full((n_folds, len(sample)), 1 / n_folds)
-    leaves = [leaf for model in models for leaf in _leaves(model)]
+    leaves = [leaf for model in models for leaf in _area_models(model)]
     trials = with_trials(sample).extras["trials"] if "effective_sample_size" in extras else None
     if "exposure" in extras:
         if sum(key.startswith(_PRECISIONS) for key in extras) > 1 or (sample.y < 0).any():

@@ -1,7 +1,7 @@
 """Rank models by the cross-validated error of their domain estimates."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from itertools import compress
 from numbers import Integral, Real
 from typing import Any
 
@@ -10,13 +10,15 @@ import pandas as pd
 from scipy.special import stdtrit
 from sklearn.base import BaseEstimator
 
-from .._arrays import FloatArray
-from ..exceptions import collect_warnings
+from .._arrays import BoolArray, FloatArray
+from ..inputs.parameters import check_choice
 from ..parallel import run_tasks, seed_sequence
-from ..pipeline import _leaves
-from ._candidates import FAILURES, Note, as_notes, fit_clone, read_models, report
-from ._criterion import Criterion, training_sample
-from ._survey import Survey, has_indicator
+from ..pipeline import _leaves, _per_row_arguments
+from ._blend import Blend, distances
+from ._candidates import read_models, report
+from ._criterion import Criterion
+from ._judge import Judge
+from ._survey import Survey
 from ._thinning import is_area_level, thinned
 
 _AREA_ARGUMENTS = {
@@ -30,28 +32,8 @@ _AREA_ARGUMENTS = {
 }
 
 
-@dataclass(frozen=True)
-class _Judge:
-    """Fits one model to one fold, which is a split of the rows or a thinned survey."""
-
-    models: dict[Any, Any]
-    survey: Survey
-    folds: list[Any]
-    criterion: Criterion
-
-    def __call__(self, task: tuple[Any, int]) -> tuple[FloatArray, list[Note]]:
-        name, fold = task
-        model, survey, sample = self.models[name], self.survey, self.folds[fold]
-        if isinstance(sample, tuple):
-            reads_y = any(map(has_indicator, _leaves(model)))
-            sample = training_sample(survey.sample if reads_y else survey.of_target, sample[0])
-        with collect_warnings() as caught:
-            try:
-                predictions = survey.predictions(fit_clone(model, sample))
-                gaps = self.criterion.gaps(fold, predictions, survey.frame.domains)
-            except FAILURES as error:
-                return np.full(len(self.criterion.rows), np.nan), as_notes(name, [*caught, error])
-        return gaps, as_notes(name, caught)
+def _arguments_of(chain: Any) -> list[str]:
+    return [name for leaf in _leaves(chain) for name in _per_row_arguments(leaf)]
 
 
 def _std_errors(differences: FloatArray, apart: FloatArray, criterion: Criterion) -> FloatArray:
@@ -68,12 +50,13 @@ def _std_errors(differences: FloatArray, apart: FloatArray, criterion: Criterion
 
 
 def _ranking(
-    names: list[Any], gaps: FloatArray, criterion: Criterion, level: float
+    names: list[Any], gaps: FloatArray, distance: FloatArray, criterion: Criterion, level: float
 ) -> pd.DataFrame:
     """The table, from each model's gap to the held-out estimate in each fold and domain."""
     errors = criterion.errors(gaps).sum(axis=1)
     count, mse = errors.shape[1], errors.mean(axis=1)
-    best = np.nanargmin(mse)
+    order = np.lexsort([mse, distance])
+    best = order[0]
     difference = mse - mse[best]
     std_error = _std_errors(errors - errors[best], gaps - gaps[best], criterion)
     margin = stdtrit(count - 1, (1 + level) / 2) * std_error
@@ -86,9 +69,10 @@ def _ranking(
         "std_error": std_error,
         "margin": margin,
         "verdict": np.where(np.arange(len(names)) == best, "best", verdict),
+        "distance": distance,
     }
     table = pd.DataFrame(columns, pd.Index(names, name="model", tupleize_cols=False))
-    return table.sort_values("mse", kind="stable")
+    return table.iloc[order]
 
 
 def compare(
@@ -107,13 +91,18 @@ def compare(
     level: float = 0.95,
     random_state: Any = 0,
     n_jobs: int | None = None,
+    rank_by: str = "distance",
     **fit_params: Any,
 ) -> pd.DataFrame:
-    """Rank models by the cross-validated squared error of their domain estimates.
+    """Rank models by cross-validation of their domain estimates.
 
     Each model is fitted to all folds but one, with the weights scaled up to make good the loss.
     Its estimates are compared with direct estimates from the held-out fold, and the sampling
     noise of those is subtracted (compare Dong and Li 2026). Domains count equally.
+
+    That error is unbiased, but too noisy to rank good models. So the held-out units and domains
+    together choose the best weighted average of the models, and the model whose estimates from
+    the whole survey come nearest to that blend is ranked first.
 
     Parameters
     ----------
@@ -145,8 +134,12 @@ def compare(
         Seeds the folds where ``cv`` is an int.
     n_jobs : int, optional
         Threads, or workers of the active joblib backend. Results do not depend on it.
+    rank_by : {"distance", "mse"}, default="distance"
+        "mse" ranks by the held-out domain means alone, as release 0.1.0 did. So does the default
+        for a survey of direct estimates, and for folds that hold out whole domains.
     **fit_params
-        Other arguments of an area-level model's ``fit``; a model gets those that it takes. With
+        Other arguments of ``fit`` with a value per row; a model gets those that it takes.
+        ``clusters`` are also kept whole. With
         ``effective_sample_size``, or with ``exposure`` for counts, the trials or the events are
         dealt into the folds. With ``time``, the frame's period is judged, or else the latest. Of
         several indicators, the first is judged. A model of one period or indicator gets that one.
@@ -155,9 +148,11 @@ def compare(
     -------
     pandas.DataFrame
         Indexed by name, best first. ``mse`` is the estimated error; it is noisy and can be
-        negative. The ``difference`` from the best is far more precise, and
-        has a ``std_error`` and a ``margin`` at ``level``. The ``verdict`` is "best", "too close
-        to call", "worse" or "failed". ``attrs`` has ``n_domains`` judged and ``is_assisted``.
+        negative. Its ``difference`` from the first model's is far more precise, and has a
+        ``std_error`` and a ``margin`` at ``level``. The ``verdict`` is "best", "too close to
+        call", "worse" or "failed". ``distance`` is the mean squared distance from the blend, or
+        NaN without one. ``attrs`` has ``n_domains`` judged, ``is_assisted``, and the models'
+        ``weights`` in the blend.
 
     See Also
     --------
@@ -177,17 +172,27 @@ def compare(
         raise TypeError("compare takes estimators, not functions.")
     if not isinstance(level, Real) or not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+    check_choice("rank_by", rank_by, ("distance", "mse"))
     per_row = {"groups": groups, "sample_weight": sample_weight, "design": design}
     per_row["sampling_variance"] = sampling_variance
-    if unknown := sorted(set(fit_params) - _AREA_ARGUMENTS):
+    taken = {name for model in models.values() for name in _arguments_of(model)}
+    if unknown := sorted(set(fit_params) - _AREA_ARGUMENTS - taken - {"clusters"}):
         raise TypeError(f"compare got an unexpected keyword argument {unknown[0]!r}.")
     survey = Survey(X, y, frame, target, assist, **per_row, **fit_params)
     folds: list[Any]
+    blend = None
     if not is_area_level(survey.sample):
-        if fit_params:
-            raise ValueError(f"{min(fit_params)} is for direct estimates: pass sampling_variance=.")
+        if of_areas := _AREA_ARGUMENTS & survey.sample.extras.keys():
+            raise ValueError(f"{min(of_areas)} is for direct estimates: pass sampling_variance=.")
         folds = survey.split(cv, random_state)
         criterion = survey.criterion(folds)
+        if rank_by == "distance" and len(models) > 1:
+            sizes = survey.frame.sizes
+            sizes = np.full(len(survey.frame), np.inf) if sizes is None else sizes
+            blend = Blend(survey.sample, sizes, survey.codes, folds, criterion)
+            blend = blend if blend.judges_sampled_domains() else None
+    elif "clusters" in survey.sample.extras:
+        raise ValueError("clusters is for a survey of units, and these rows are direct estimates.")
     elif isinstance(cv, Integral) and cv >= 2 and target is None:
         rng = np.random.default_rng(seed_sequence(random_state))
         folds, criterion = thinned(survey.sample, survey.frame, list(models.values()), int(cv), rng)
@@ -196,14 +201,44 @@ def compare(
     if len(criterion.rows) < 2:
         raise ValueError("Only one of the frame's domains can be judged; at least 2 are needed.")
 
+    judge = Judge(models, survey, folds, criterion, judges_units=blend is not None)
     tasks = [(name, fold) for name in models for fold in range(len(folds))]
-    outcomes = run_tasks(_Judge(models, survey, folds, criterion), tasks, n_jobs, "Comparison")
-    parts, notes = [part for part, _ in outcomes], [note for _, each in outcomes for note in each]
-    gaps = np.reshape(parts, (len(models), len(folds), -1))
-    if np.isnan(gaps).any(axis=(1, 2)).all():
+    outcomes = run_tasks(judge, tasks, n_jobs, "Comparison")
+    notes = [note for outcome in outcomes for note in outcome.notes]
+    gaps = np.reshape([outcome.values for outcome in outcomes], (len(models), len(folds), -1))
+    works = ~np.isnan(gaps).any(axis=(1, 2))
+    if not works.any():
         name, _, text = next(note for note in notes if not issubclass(note[1], Warning))
         raise ValueError(f"Every model failed in some fold. For {name!r}: {text}")
     report(notes, len(folds), "folds")
-    table = _ranking(list(models), gaps, criterion, level)
-    table.attrs = {"n_domains": len(criterion.rows), "is_assisted": criterion.is_assisted}
+
+    distance, weights = np.full(len(models), np.nan), {}
+    if blend is not None:
+        estimates = _whole_survey(judge, works, n_jobs)
+        works = ~np.isnan(estimates).all(axis=1)
+        errors = np.concatenate([outcome.unit_errors for outcome in outcomes])
+        rng = np.random.default_rng(seed_sequence(random_state))
+        found = blend.weights(gaps[works], errors.reshape(len(models), -1)[works], rng)
+        distance[works], gaps[~works] = distances(estimates[works], found), np.nan
+        weights = dict(zip(compress(models, works), found.tolist(), strict=True))
+    table = _ranking(list(models), gaps, distance, criterion, level)
+    table.attrs = {
+        "n_domains": len(criterion.rows),
+        "is_assisted": criterion.is_assisted,
+        "weights": weights,
+    }
     return table
+
+
+def _whole_survey(judge: Judge, wanted: BoolArray, n_jobs: int | None) -> FloatArray:
+    """Each model's estimates from all folds together; NaN if it is not wanted, or fails."""
+    tasks = [(name, None) for name in compress(judge.models, wanted)]
+    outcomes = run_tasks(judge, tasks, n_jobs, "Comparison")
+    failures = [n for outcome in outcomes for n in outcome.notes if not issubclass(n[1], Warning)]
+    if len(failures) == len(tasks):
+        name, _, text = failures[0]
+        raise ValueError(f"Every model failed on the whole survey. For {name!r}: {text}")
+    report(failures, 1, "fits to the whole survey")
+    estimates = np.full((len(wanted), len(judge.survey.frame)), np.nan)
+    estimates[wanted] = [outcome.values for outcome in outcomes]
+    return estimates

@@ -69,7 +69,7 @@ class DomainScorer:
             train = np.setdiff1d(np.arange(len(self._hashes)), test)
             survey.require_apart(train, test)
             criterion, fold = survey.criterion([(train, test)]), 0
-        predictions = survey.predictions(estimator)
+        predictions = survey.estimates(estimator).values
         steps = [estimator, *estimator.get_params().values()]
         if survey.target is not survey.sample.y and not any(map(has_indicator, steps)):
             raise ValueError("This model estimates the mean of y. Give it the target as y.")

@@ -260,3 +260,38 @@ def test_dropping_collinear_features_keeps_the_domains_and_the_sizes(build):
     means = FRAME.to_pandas()
     chain = build(DropCollinear(), sae.EBLUP()).fit(X[[*NUMBERS, "twice"]], Y)
     assert_allclose(chain.predict(means), sae.EBLUP().fit(X[NUMBERS], Y).predict(means))
+
+
+def test_replicates_do_not_depend_on_the_frames_form_or_on_threads():
+    fitted = StepwiseSelection(sae.EBLUP(fit_intercept=False), "aic").fit(X, Y - 12)
+    shares = pd.get_dummies(UNITS[["area", *CANDIDATES]]).groupby("area").mean().assign(N=160)
+    options = {"n_resamples": 8, "random_state": 0}
+    expected = sae.estimate(fitted, FRAME, **options)
+    pd.testing.assert_frame_equal(sae.estimate(fitted, shares, n_jobs=2, **options), expected)
+
+
+def test_a_column_of_poverty_lines_is_no_candidate():
+    model = sae.EBP("head_count", threshold="line")
+    frame = sae.DomainFrame.from_units(UNITS.eval("line = 11 + x1 / 4"), "area")
+    table = X.eval("line = 11 + x1 / 4")
+    fitted = StepwiseSelection(model).fit(table, Y)
+    assert fitted.selected_ == REAL
+    assert_allclose(fitted.predict(frame), model.fit(table[[*REAL, "line"]], Y).predict(frame))
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        sae.FayHerriot(zero_variance="unsampled"),
+        sae.FayHerriot(zero_variance="exact"),
+        sae.RobustFayHerriot(zero_variance="unsampled"),
+        sae.SpatialFayHerriot([(i, i + 1) for i in range(59)], zero_variance="unsampled"),
+    ],
+)
+def test_direct_estimates_may_be_left_out_or_exact(model):
+    table, p, n = areas()
+    variance = np.where(np.arange(60) == 7, 0, 0.2 / n)
+    fitted = StepwiseSelection(model, 8).fit(table, p, sampling_variance=variance)
+    assert fitted.selected_ == ["x0", "x2"]
+    fitted.set_params(criterion=1).fit(table, p, sampling_variance=variance)
+    assert sae.estimate(fitted, n_resamples=3, random_state=0).attrs["n_failed"] == 0

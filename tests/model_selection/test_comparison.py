@@ -15,6 +15,7 @@ import sklearn_sae as sae
 from sklearn_sae import EBLUP, Direct, DomainFrame, SmallAreaWarning, datasets
 from sklearn_sae.base import Model
 from sklearn_sae.model_selection import WithinDomainKFold, compare, domain_scorer
+from sklearn_sae.model_selection._blend import best_weights
 from sklearn_sae.sampling import Stratified, SurveyDesign
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn_sae.SmallAreaWarning")
@@ -114,7 +115,7 @@ def test_every_kind_of_model_is_ranked_in_one_table():
     }
     table = run(models, data, sample_weight=data.sample_weight)
     assert set(table.index[:2]) == {"log", "benchmarked"}
-    assert table["mse"].is_monotonic_increasing
+    assert table["distance"].is_monotonic_increasing
     assert table.loc["area", "mse"] == table.loc["area, piped", "mse"]
     assert (table.loc[["direct", "plain"], "verdict"] == "worse").all()
     assert not hasattr(log[1], "coef_")
@@ -194,7 +195,7 @@ def test_table_does_not_depend_on_order_labels_units_or_container(unit):
     X = polars.from_pandas(survey[["domain", "x0", "x1", "weight"]])
     y = (survey["y"].to_numpy() + 1000) * unit
     found = compare(BOTH, X, y, frame, groups="domain", sample_weight="weight")
-    columns = ["mse", "std_error"]
+    columns = ["mse", "std_error", "distance"]
     np.testing.assert_allclose(found[columns] / unit**2, expected[columns], rtol=1e-6)
 
 
@@ -264,3 +265,55 @@ def test_scorer_refuses_rows_that_it_cannot_place():
 def test_bad_arguments_are_named(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         compare(**{"models": BOTH, "X": DATA.X, "y": DATA.y, "frame": DATA.frame, **options})
+
+
+def test_clusters_given_by_themselves_are_kept_whole_and_reach_the_models():
+    X, seen = DATA.X.assign(village=np.arange(len(DATA.X)) // 2), []
+
+    class Watched(EBLUP):
+        def _fit(self, sample):
+            seen.append((sample.extras["clusters"], sample.feature_names))
+            super()._fit(sample)
+
+    compare({"m": Watched(), "direct": Direct()}, X, DATA.y, DATA.frame, clusters="village")
+    assert len(seen) == 6
+    for villages, features in seen:
+        assert features == ["x0", "x1"]
+        assert len(villages) == X["village"].isin(villages).sum()
+    with pytest.raises(TypeError, match="'cluster'"):
+        run(cluster=X["village"])
+
+
+def test_weights_of_a_blend_are_the_best_on_a_grid_whatever_the_scale_of_a_wild_model():
+    rng = np.random.default_rng(0)
+    errors = rng.normal(size=(4, 30)) * np.array([1, 1.5, 2, 1e30])[:, None] + rng.normal(size=30)
+    grid = np.array([(a, b, 200 - a - b, 0) for a in range(201) for b in range(201 - a)]) / 200
+    found = best_weights(errors[:3] @ errors[:3].T)
+    np.testing.assert_allclose(found, grid[((grid @ errors) ** 2).sum(1).argmin(), :3], atol=0.006)
+    np.testing.assert_allclose(best_weights(errors @ errors.T), [*found, 0], atol=0.05)
+
+
+def test_a_domain_that_was_observed_whole_does_not_choose_the_model():
+    units = DATA.population.copy()
+    is_whole = units["domain"] == 0
+    units.loc[is_whole, "y"] += 500 * np.sin(np.arange(is_whole.sum()))
+    survey = units[is_whole | (units.groupby("domain").cumcount() < 8)].set_index("domain")
+    frame = DomainFrame.from_units(units.drop(columns="y"), "domain")
+    truth = units.groupby("domain")["y"].mean().to_numpy()
+    models = {"high": Known(truth + 0.8), "low": Known(truth - 0.8), "true": Known(truth)}
+    for seed in range(3):
+        table = compare(models, survey[["x0", "x1"]], survey["y"], frame, random_state=seed)
+        assert table.index[0] == "true"
+
+
+def test_a_benchmark_to_a_wrong_total_is_seen_though_it_leaves_units_alone():
+    wrong = sae.make_pipeline(EBLUP(), sae.RatioBenchmark(target=1.1 * DATA.population["y"].sum()))
+    table = run({"wrong": wrong, "plain": EBLUP()})
+    assert table["verdict"].to_dict() == {"plain": "best", "wrong": "worse"}
+    assert table.attrs["weights"]["plain"] > 0.8
+
+
+def test_ranking_by_mse_alone_gives_the_same_errors_in_their_own_order():
+    blended, plain = run(), run(rank_by="mse")
+    pd.testing.assert_series_equal(blended["mse"].sort_values(), plain["mse"])
+    assert plain["distance"].isna().all()
