@@ -57,7 +57,7 @@ def one_survey(make, selector, seed, n_resamples):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("surveys", type=int, nargs="?", default=40)
+    parser.add_argument("surveys", type=int, nargs="?", default=20)
     parser.add_argument("--resamples", type=int, default=39)
     parser.add_argument("--jobs", type=int)
     arguments = parser.parse_args()

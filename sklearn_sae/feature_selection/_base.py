@@ -155,7 +155,7 @@ class Selection(Model):
         if not all(isinstance(name, str) for name in (*variance, *aside)):
             raise ValueError("Under a selector, give the variance's features by name.")
         kept = [
-            names[each] if isinstance(each, Integral) and 0 <= each < len(names) else each
+            names[each] if isinstance(each, int | np.integer) and 0 <= each < len(names) else each
             for each in _as_list(self.keep)
         ]
         if unknown := [name for name in kept if name not in names]:

@@ -63,7 +63,7 @@ class Criterion:
     def _regress(self, columns: IntArray) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
         """At each node: the columns' products with all, their inverse, coefficients, and RSS."""
         products, cross = self.products.columns(columns), self.cross[..., columns]
-        inverse = np.linalg.inv(products[..., columns])
+        inverse = np.linalg.inv(products[..., columns]).astype(np.float64, copy=False)
         coef = (inverse @ cross[..., None])[..., 0]
         return products, inverse, coef, self._total - np.sum(coef * cross, axis=-1)
 
@@ -99,7 +99,7 @@ class Criterion:
         first = np.minimum(candidates.starts[:-1], gains.shape[-1] - 1)
         is_open &= inside | is_new[first]
         gains = gains[..., first]
-        for j in np.flatnonzero(is_open & (candidates.widths > 1)):
+        for j in np.flatnonzero(is_open & (candidates.widths > 1)).tolist():
             own = candidates.columns(j)
             if inside[j]:
                 at = np.searchsorted(columns, own)

@@ -45,6 +45,11 @@ class DropCollinear(Stored, TransformerMixin, BaseEstimator):
     ['pixels']
     """
 
+    _kept: list[int]
+    n_features_in_: int
+    selected_: list[str]
+    dropped_: list[str]
+
     def __init__(self, max_vif: float = 10.0) -> None:
         self.max_vif = max_vif
 

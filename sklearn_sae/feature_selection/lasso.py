@@ -57,7 +57,8 @@ class LassoSelection(Selection):
 
     def _choose(self, criterion: Criterion) -> Chosen:
         best = criterion.candidates.forced
-        values, nodes = {best: criterion.settle(best)}, set()
+        values = {best: criterion.settle(best)}
+        nodes: set[tuple[int, int]] = set()
         # The path depends on the variances, and those on the best set.
         while criterion.node not in nodes and len(nodes) < _MAX_ROUNDS:
             nodes.add(criterion.node)
