@@ -24,3 +24,27 @@ def interpolate(
             total += value if side == 0 else a * (value - total)
         out[line] = total
     return out
+
+
+@kernel
+def inverse_cdf(
+    values: FloatArray,
+    cumulative: FloatArray,
+    guide: IntArray,
+    per_bin: int,
+    bins: IntArray,
+    shares: FloatArray,
+) -> FloatArray:
+    """For each row of ``shares``, the first value whose ``cumulative`` reaches bin plus share.
+
+    ``guide[i]`` is where to start looking for ``i / per_bin``, so a search takes a step or two.
+    """
+    out = np.empty(shares.shape)
+    for row in range(shares.shape[0]):
+        for j in range(bins.size):
+            wanted = bins[j] + min(max(shares[row, j], 1e-9), 1.0 - 1e-9)
+            at = guide[int(wanted * per_bin)]
+            while cumulative[at] < wanted and at < values.size - 1:
+                at += 1
+            out[row, j] = values[at]
+    return out

@@ -14,11 +14,13 @@ from ..carriers.sample import Sample
 from ..exceptions import LabelWarning, TransformWarning, warn
 from ..inputs.messages import name_rows
 from ..inputs.redundancy import independent_columns
-from ..models._nested_error.design import Regressors
+from ..models._nested_error.design import Regressors, Response
 from ..models._nested_error.fit import NestedErrorFit
 from ..scales import BoxCox
 
 POWERS = np.linspace(-2.0, 2.0, 9)
+_NEARBY, _FINE = np.linspace(-0.2, 0.2, 5), np.linspace(-0.2, 0.2, 81)
+_FINE_BASIS = np.vander(_FINE, 5) @ np.linalg.inv(np.vander(_NEARBY, 5))
 # The log of the smallest y + shift, over the distance from the smallest y to the mean.
 _LOG_OFFSETS = np.linspace(-12.0, 6.0, 13)
 
@@ -101,9 +103,31 @@ class ScaleLikelihood:
         if y.min() == y.max():
             raise ValueError(f"y is constant, so {self.owner} has nothing to choose by.")
 
-    def best_power(self, y: FloatArray, shift: float) -> float:
-        """The Box-Cox power."""
+    def _power_near(self, y: FloatArray, shift: float, near: float) -> float | None:
+        """The peak of a quartic through five powers, fitted in one call; None if it is outside."""
+        logs = np.log(y + shift)
+        logs -= logs.mean()
+        scaled = (np.expm1(power * logs) / power if power else logs for power in near + _NEARBY)
+        responses = [self.regressors.reduce(each, use_weights=False) for each in scaled]
+        arrays = (np.array([each[i] for each in responses]) for i in (1, 2, 3))
+        fit = NestedErrorFit(self.regressors, Response(0.0, *arrays), "reml", use_weights=False)
+        curve = _FINE_BASIS @ fit.deviance
+        best = int(np.argmin(curve))
+        if not 0 < best < len(curve) - 1 or not np.isfinite(curve).all():
+            return None
+        down, middle, up = curve[best - 1 : best + 2]
+        power = (
+            near
+            + _FINE[best]
+            + (_FINE[1] - _FINE[0]) * (down - up) / (2 * (down + up - 2 * middle))
+        )
+        return float(power) if abs(power) < POWERS[-1] else None
+
+    def best_power(self, y: FloatArray, shift: float, near: float | None = None) -> float:
+        """The Box-Cox power. A bootstrap replicate first looks ``near`` that of the survey."""
         self._require_spread(y)
+        if near is not None and (power := self._power_near(y, shift, near)) is not None:
+            return power
         power, inside = _peak(lambda power: self(y, power, shift), POWERS)
         if not inside:
             warn(

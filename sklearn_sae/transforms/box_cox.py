@@ -65,7 +65,8 @@ class BoxCoxTransform(ChosenTransform):
     def _fit(self, sample: Sample) -> None:
         require_positive_shifted(sample, self.shift, type(self).__name__)
         if self.power == "auto":
-            self.power_ = self._likelihood_of(sample).best_power(sample.y, self.shift)
+            near = self.power_ if self._is_refit else None
+            self.power_: float = self._likelihood_of(sample).best_power(sample.y, self.shift, near)
         else:
             self.power_ = float(self.power)
         z = sample.y + self.shift

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..._arrays import FloatArray, IntArray
+from ..._arrays import BoolArray, FloatArray, IntArray
 from ..._kernels.census import fingerprints, linear_form
 from ...frames.block import Block
 
@@ -109,12 +109,16 @@ class PackedBlock:
         kept = count > 0
         if kept.all():
             return self if self.count is None else replace(self, count=count)
+        return (self if self.count is None else replace(self, count=count)).only(kept)
+
+    def only(self, kept: BoolArray) -> "PackedBlock":
+        """The block with some of its lines."""
         return PackedBlock(
             *_runs(self.per_line(self.rows)[kept]),
             self.reals.compress(kept, axis=1),
             self.small.compress(kept, axis=1),
             self.columns,
-            None if self.count is None else count[kept],
+            _select(self.count, kept),
             _select(self.weight, kept),
         )
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from ..._arrays import FloatArray, IntArray
+from ..._kernels.tables import inverse_cdf
 
 ERRORS = ("auto", "normal", "empirical")
 
@@ -121,16 +122,25 @@ class ErrorShape:
 
     def bin_of(self, fixed: FloatArray) -> IntArray:
         """The bin of units with these fixed parts."""
-        return np.searchsorted(self.edges, fixed)
+        bins = np.zeros(len(fixed), dtype=np.int8)
+        for edge in self.edges:  # so few that comparing is faster than searching
+            bins += fixed > edge
+        return bins.astype(np.int64)
 
     @cached_property
     def _cumulative(self) -> FloatArray:
         return np.cumsum(self.chances)
 
+    @cached_property
+    def _guide(self) -> IntArray:
+        steps = np.arange((len(self.edges) + 1) * len(self.values)) / len(self.values)
+        return np.searchsorted(self._cumulative, steps).clip(max=len(self.values) - 1)
+
     def draw(self, fixed: FloatArray, uniforms: FloatArray) -> FloatArray:
-        """An error for each of these units, from draws between 0 and 1."""
-        shares = self.bin_of(fixed) + np.clip(uniforms, 1e-9, 1 - 1e-9)
-        return self.values[np.searchsorted(self._cumulative, shares).clip(max=len(self.values) - 1)]
+        """An error for each of these units, from one or more rows of draws between 0 and 1."""
+        table = self.values, self._cumulative, self._guide, len(self.values)
+        shares = np.ascontiguousarray(np.atleast_2d(uniforms))
+        return inverse_cdf(*table, self.bin_of(fixed), shares).reshape(uniforms.shape)
 
     def cdf(self, fixed: FloatArray, limits: FloatArray) -> FloatArray:
         """For each of these units, the chance of an error below its limit."""
@@ -153,3 +163,8 @@ class ErrorShape:
         place = (np.asarray(sd) - lowest) / (highest - lowest) * 32
         below = np.minimum(place.astype(np.int64), 31)
         return np.exp(logs[bins, below] + (place - below) * np.diff(logs)[bins, below])
+
+
+_POINTS = np.linspace(-6.5, 6.5, 313)
+# Normal errors in the same form, for the speed of its tables.
+NORMAL = ErrorShape.of(_POINTS, np.zeros(len(_POINTS)), np.exp(-(_POINTS**2) / 2))

@@ -9,7 +9,7 @@ from ..._arrays import FloatArray
 from ..._kernels.tables import interpolate
 from .error_shape import ErrorShape
 
-_CELLS_PER_SD = 24
+_CELLS_PER_SD = 20
 _MOST_CELLS = 8192
 _SUBCELLS = (np.arange(8) + 0.5) / 8 - 0.5
 
@@ -41,7 +41,7 @@ class Expectation:
     ) -> None:
         log_sds, self._sd_place = _levels(np.log(sd), 0.1)
         sds, typical = np.exp(log_sds), float(np.exp(log_sds.mean()))
-        roots, self._effect_place = _levels(np.sqrt(effect_variance + typical**2), 0.04 * typical)
+        roots, self._effect_place = _levels(np.sqrt(effect_variance + typical**2), 0.06 * typical)
         variances = np.maximum(roots**2 - typical**2, 0.0)
         reach = 6 * np.sqrt(variances[-1])
         low = centre.min() + min(sds[-1] * shape.values.min(), 0.0) - reach

@@ -71,6 +71,7 @@ class NestedErrorFit:
         if method == "ml" and not self.has_effects:
             self.sigma2_e *= 1 - k / len(regressors.codes)
         self.beta, self.gls_inverse = beta.reshape(*lead, k), inverse.reshape(*lead, k, k)
+        self.deviance = deviance.reshape(lead)  # less a term that does not depend on y
         self.converged = bool(converged.all() and np.isfinite(deviance).all())
 
         self.totals = self.effective_n = regressors.n

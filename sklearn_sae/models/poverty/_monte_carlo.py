@@ -1,12 +1,13 @@
 """Indicators of whole simulated populations, for those with no closed form."""
 
 from collections.abc import Callable, Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
-from ..._arrays import FloatArray, IntArray
+from ..._arrays import BoolArray, FloatArray, IntArray
 from ...indicators.definitions import Indicator
 from ...inputs.limits import require_memory
 from ...scales import BoxCox
@@ -53,12 +54,26 @@ def gather_areas(
     variance: UnitVariance | None,
     area_of_row: IntArray,
     row_ranks: IntArray,
+    wanted: BoolArray,
 ) -> list[Area]:
-    """Every unobserved unit's fixed part, in an order that does not depend on the census's."""
+    """Every unobserved unit's fixed part, in an order that does not depend on the census's.
+
+    Only the areas that are ``wanted`` are gathered.
+    """
     pieces: list[list[FloatArray]] = [[] for _ in area_of_row]
     total, weighted, exponent = 0.0, False, None if variance is None else variance.exponent
-    for block in census.blocks():
-        total += block.starts[-1] if block.count is None else block.count.sum()
+    for block in census.blocks() if wanted.any() else ():
+        kept = wanted[area_of_row[block.rows]]
+        counts = (
+            np.diff(block.starts)
+            if block.count is None
+            else np.add.reduceat(block.count, block.starts[:-1])
+        )
+        total += counts[kept].sum()
+        if not kept.any():
+            continue
+        if not kept.all():
+            block = block.only(block.per_line(kept))
         require_memory(
             6 * total,
             "Simulating every unit of the census for a quantile, an inequality index or a function",
@@ -84,7 +99,7 @@ def gather_areas(
     weighted = weighted or bool((census.observed_weight != 1).any())
     areas, n_areas = [], area_of_row.max() + 1
     observed = _split(area_of_row[census.observed_row], n_areas)
-    for rows, seen in zip(_split(area_of_row, n_areas), observed, strict=True):
+    for rows, seen in compress(zip(_split(area_of_row, n_areas), observed, strict=True), wanted):
         rows = rows[np.argsort(row_ranks[rows])]
         width = 1 + weighted + (exponent is not None)
         units = [np.hstack([np.empty((width, 0)), *pieces[row]]) for row in rows]

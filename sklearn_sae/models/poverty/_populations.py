@@ -17,10 +17,12 @@ from .._common.unit_model import VarianceDraw
 from ._indicator_moments import draw_totals, expected, line_of
 from ._normal_units import Line
 from ._prediction import IndicatorModel
+from ._representatives import STEPS
+from ._shortcuts import ReplicateShortcut
 
 _BINS_PER_SD = 8
 _COPIES = 20
-_GOLDEN = (np.sqrt(5) - 1) / 2
+_UNITS_WORTH_A_SHORTCUT = 4000
 
 
 class IndicatorSimulator:
@@ -42,7 +44,12 @@ class IndicatorSimulator:
         census, X = model.census, model.sample.X
         if model.simulated:
             census.keep()
-        self.areas = model.areas() if model.simulated else []
+        self.shortcut = None
+        if model.can_represent and model.rows.unobserved.sum() > _UNITS_WORTH_A_SHORTCUT:
+            indicators = list(model.simulated.values())
+            self.shortcut = ReplicateShortcut(model.ranking(), model.model, indicators, model.ranks)
+            model.rows._memo[ReplicateShortcut] = self.shortcut  # for the refitted models
+        self.areas = model.areas() if model.simulated and self.shortcut is None else []
         self.area_order = np.argsort([self.population.ranks[a.groups[0]] for a in self.areas])
         width = np.sqrt(model.model.sigma2_e) / _BINS_PER_SD
         self.condensed = census.condense(model.fixed, width, model.extras)
@@ -60,7 +67,7 @@ class IndicatorSimulator:
             return self.rule.median_share * self._true_median(drawn)
         sample, shape, fixed = self.model.sample, self.model.shape, self.model.model.sample_fixed
         # Each unit stands for some others, whose errors are evenly spread over their distribution.
-        offsets = (self.population.draws.unit_ranks + 0.5) * _GOLDEN % 1
+        offsets = (self.population.draws.unit_ranks + 0.5) * STEPS[0] % 1
         shares = (np.arange(_COPIES)[:, None] + offsets) / _COPIES
         t = (
             fixed
@@ -95,7 +102,7 @@ class IndicatorSimulator:
         model, census = self.model, self.model.census
         if not model.averages:
             return []
-        law = model.law(drawn.group_effects, drawn.spread, drawn.variances)
+        law = model.law(drawn.group_effects, drawn.spread, drawn.variances, is_replicate=True)
         units, apart = law.units(self.condensed, AS_GIVEN), law.units(self.unlinked, AS_GIVEN)
         between, totals = drawn.spread / (drawn.variances + drawn.spread), []
         for average in model.averages.values():
@@ -117,6 +124,9 @@ class IndicatorSimulator:
         sample = self.population.survey(rng, drawn)
         y, line = sample.original_y, self._true_line(drawn)
         totals = self._totals(rng, drawn, y, line)
+        if self.shortcut is not None:
+            simulated = list(self.shortcut.truth(rng, drawn, y))
+            return Replicate(sample, model.assemble(totals, simulated, y, line))
         outcome = model.simulation(y, line, drawn.variances, drawn.spread).run(
             [self.areas[i] for i in self.area_order],
             lambda area: (rng, drawn.group_effects[None, area.groups]),

@@ -1,22 +1,26 @@
 """What a fitted nested-error model says about indicators."""
 
 from collections.abc import Mapping
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from ..._arrays import FloatArray
+from ..._arrays import BoolArray, FloatArray, IntArray
 from ...carriers.draws import Draws
 from ...exceptions import NoEstimateWarning, TransformWarning, warn
 from ...frames.regions import Regions
-from ...indicators.definitions import Average, Indicator
+from ...indicators.definitions import Average, Custom, Indicator
 from ...inputs.messages import name_domains
 from .._census.linked import LinkedCensus
 from .._census.packed import Extras, Linear, PackedBlock
+from .._common.error_shape import NORMAL
 from .._common.unit_model import UnitModel
 from ._indicator_moments import expected, line_of
 from ._monte_carlo import Area, Outcome, Simulation, gather_areas, stratified_normals
 from ._normal_units import Line
+from ._representatives import Ranking
+from ._shortcuts import MOST_GROUPS, WIDTH_FOR_ESTIMATES, ReplicateShortcut, estimate_large_rows
 from ._units import UnitLaw
 
 _OUTSIDE = "the range of the transform's inverse"
@@ -32,7 +36,9 @@ class IndicatorModel:
         census: LinkedCensus,
         indicators: dict[str, Indicator],
         line_column: int | None = None,
+        shortcuts: bool = False,
     ) -> None:
+        self.shortcuts = shortcuts
         self.model, self.fixed, self.shape, self.census = model, fixed, model.shape, census
         self.sample, self.groups, self.rows = model.sample, census.groups, census.groups.rows
         self.names = list(indicators)
@@ -44,20 +50,41 @@ class IndicatorModel:
             own_line = Linear(float(fixed.centre[line_column]), fixed.centre, selects)
             self.extras = self.extras._replace(threshold=own_line)
 
-    def law(self, effects: FloatArray, variance: FloatArray, errors: FloatArray) -> UnitLaw:
+    def law(
+        self, effects: FloatArray, variance: FloatArray, errors: FloatArray, is_replicate: bool
+    ) -> UnitLaw:
         """From each group's mean and variance of effects, and its variance of errors."""
-        return UnitLaw(
-            effects, variance, errors, self.model.variance, self.shape, self.sample.scale
-        )
+        shape, scale = self.shape, self.sample.scale
+        if shape is None and is_replicate and self.shortcuts and scale is not None and scale.power:
+            shape = NORMAL  # a table is far faster than a quadrature for each unit
+        return UnitLaw(effects, variance, errors, self.model.variance, shape, scale)
 
-    def areas(self) -> list[Area]:
-        """The domains, or the regions that they make up, unit by unit."""
+    @cached_property
+    def can_represent(self) -> bool:
+        """Whether a few units can stand for each row. A user's function may count them."""
+        is_plain = any(isinstance(each, Custom) for each in self.simulated.values())
+        if is_plain or not self.shortcuts or not self.simulated or self.rows.regions is not None:
+            return False
+        return bool(np.bincount(self.groups.row).max() <= MOST_GROUPS)
+
+    @cached_property
+    def ranks(self) -> IntArray:
+        """An order of the groups that depends on no label."""
+        return self.groups.ranks(Draws(self.sample, self.rows))
+
+    def ranking(self) -> Ranking:
+        """The census in order, to take representative units from."""
+        return Ranking(self.census, self.fixed, self.ranks, self.sample.original_y)
+
+    def areas(self, wanted: BoolArray | None = None) -> list[Area]:
+        """The domains, or the regions that they make up, unit by unit; by default all."""
         groups, regions = self.groups, self.rows.regions
         area, ranks = groups.row, np.arange(len(groups))
         if regions is not None or len(groups) > len(self.rows):
             area = area if regions is None else regions.codes[area]
-            ranks = groups.ranks(Draws(self.sample, self.rows))
-        return gather_areas(self.census, self.fixed, self.model.variance, area, ranks)
+            ranks = self.ranks
+        wanted = np.ones(area.max() + 1, dtype=bool) if wanted is None else wanted
+        return gather_areas(self.census, self.fixed, self.model.variance, area, ranks, wanted)
 
     def simulation(
         self, y: FloatArray, line: Line, errors: FloatArray, spread: FloatArray
@@ -93,14 +120,18 @@ class IndicatorModel:
         return np.array([values[name] for name in self.names])
 
     def predict(
-        self, line: Line, shifts: Mapping[int, float], n_draws: int, seed: int
+        self, line: Line, shifts: Mapping[int, float], n_draws: int, seed: int, is_replicate: bool
     ) -> FloatArray:
         """Each indicator's expectation given the survey."""
         effects, y = self.model.effects.of_groups(self.groups), self.sample.original_y
         errors = self.model.group_variances(self.groups)
-        totals = self._totals(
-            self.law(effects.mean, effects.unit_variance, errors)._replace(shifts=shifts), line
-        )
+        law = self.law(effects.mean, effects.unit_variance, errors, is_replicate)
+        totals = self._totals(law._replace(shifts=shifts), line, is_replicate)
+        if not self.simulated:
+            return self.assemble(totals, [], y, line)
+        shortcut = self.rows._memo.get(ReplicateShortcut) if is_replicate else None
+        if shortcut is not None:
+            return self.assemble(totals, list(shortcut.estimate(self.model, effects)), y, line)
 
         def start(area: Area) -> tuple[np.random.Generator, FloatArray]:
             # Seeded by size, so an area's result depends on no label and on no other area.
@@ -115,17 +146,26 @@ class IndicatorModel:
                 drawn += own * stratified_normals(rng, n_draws, len(groups))
             return rng, effects.mean[groups] + drawn
 
-        simulated = []
-        if self.simulated:
-            simulation = self.simulation(y, line, errors, effects.spread)
-            simulated = self._report(simulation.run(self.areas(), start))
-        return self.assemble(totals, simulated, y, line)
+        simulation = self.simulation(y, line, errors, effects.spread)
+        is_large = self.can_represent & (self.rows.unobserved > 2 * WIDTH_FOR_ESTIMATES)
+        if not is_large.any():
+            return self.assemble(totals, self._report(simulation.run(self.areas(), start)), y, line)
+        values, large = np.empty((len(self.simulated), len(self.rows))), np.flatnonzero(is_large)
+        values[:, large] = estimate_large_rows(
+            self.ranking(), large, self.model, simulation.indicators, n_draws, seed
+        )
+        # Where that gives no value, the plain way does or says why not.
+        is_large &= np.isfinite(np.where(is_large, values, 0.0)).all(axis=0)
+        values[:, ~is_large] = self._report(simulation.run(self.areas(~is_large), start), ~is_large)
+        return self.assemble(totals, list(values), y, line)
 
-    def _totals(self, law: UnitLaw, line: Line) -> list[FloatArray]:
+    def _totals(self, law: UnitLaw, line: Line, is_replicate: bool) -> list[FloatArray]:
         if not self.averages:
             return []
         scale = self.sample.scale
-        has_limits = scale is not None and bool(np.isfinite(scale.limits).any())
+        has_limits = (
+            not is_replicate and scale is not None and bool(np.isfinite(scale.limits).any())
+        )
 
         def evaluate(block: PackedBlock, fixed: Linear) -> list[FloatArray]:
             units = law.units(block, fixed)
@@ -151,7 +191,7 @@ class IndicatorModel:
             )
         return list(totals[: len(self.averages)])
 
-    def _report(self, outcome: Outcome) -> list[FloatArray]:
+    def _report(self, outcome: Outcome, shown: BoolArray | slice = slice(None)) -> list[FloatArray]:
         if outcome.n_outside:
             warn(
                 f"{outcome.n_outside} of {outcome.n_draws} Monte Carlo draws fell outside "
@@ -163,9 +203,9 @@ class IndicatorModel:
             if undefined.any():
                 warn(
                     f"{name!r} has no value in {undefined.sum()} simulated populations of "
-                    f"{name_domains(labels[undefined > 0])}, as when it divides by a total that is "
-                    "not positive. The estimate averages the others (NaN if there are none) and "
-                    "is unreliable there. A transform that keeps y positive avoids this.",
+                    f"{name_domains(labels[shown][undefined > 0])}, as when it divides by a total "
+                    "that is not positive. The estimate averages the others (NaN if there are "
+                    "none) and is unreliable there. A transform that keeps y positive avoids this.",
                     NoEstimateWarning,
                 )
         return list(outcome.values)

@@ -69,6 +69,9 @@ class EBP(NestedErrorModel):
         The distribution of the unit errors, which decides a head count. "empirical" takes that of
         the residuals, in up to five bins of the fitted value. "auto" does so where the residuals
         are clearly not normal, or their mean or spread differs between those bins.
+    shortcuts : bool, default=True
+        In large domains and in the bootstrap, find quantiles and inequality from a few hundred
+        representative units, and Box-Cox expectations from tables. False simulates every unit.
 
     Attributes
     ----------
@@ -94,7 +97,11 @@ class EBP(NestedErrorModel):
     _takes_census_weights = True
     _leaves_scale = True
     _keeps_census = True
-    _released_behaviour = {**NestedErrorModel._released_behaviour, "errors": "normal"}
+    _released_behaviour = {
+        **NestedErrorModel._released_behaviour,
+        "errors": "normal",
+        "shortcuts": False,
+    }
     _reshaped: NestedErrorModel | None = None  # with empirical errors, where those are in use
     _calibration = Calibration()
     _line_column: int | None = None
@@ -116,7 +123,9 @@ class EBP(NestedErrorModel):
         variance_only: Any = None,
         variance_floor: bool = True,
         errors: str = "auto",
+        shortcuts: bool = True,
     ) -> None:
+        self.shortcuts = shortcuts
         self.cluster_effects = cluster_effects
         self.variance = variance
         self.variance_only = variance_only
@@ -135,6 +144,7 @@ class EBP(NestedErrorModel):
     def _check_params(self) -> None:
         super()._check_params()
         check_flag("keep_observed", self.keep_observed)
+        check_flag("shortcuts", self.shortcuts)
         check_choice("errors", self.errors, ERRORS)
         if not isinstance(self.n_draws, Integral) or self.n_draws < 1:
             raise ValueError(f"n_draws must be a whole number from 1 up, not {self.n_draws!r}.")
@@ -204,6 +214,7 @@ class EBP(NestedErrorModel):
             census,
             self._indicators,
             self._line_column,
+            self.shortcuts,
         )
 
     def _shaped(self, per_indicator: Any) -> Any:
@@ -215,15 +226,28 @@ class EBP(NestedErrorModel):
     def _predict(self, rows: Rows) -> FloatArray:
         if self._line.is_estimated:
             warn_if_weights_differ(self._sample, rows, "the median that sets the poverty line")
+        if self._is_refit:
+            return self._expected(rows)
+        # Asked for again with the spread, by the checks and by the bootstrap.
+        return rows.memo(
+            ("EBP", self._fit_id, id(self._state)), lambda: self._expected(rows)
+        ).copy()
+
+    def _expected(self, rows: Rows) -> FloatArray:
         model, (shifts, share) = self._model(rows), self._calibration
-        values = model.predict(self.threshold_, shifts, self.n_draws, self._seed)
+        values = model.predict(self.threshold_, shifts, self.n_draws, self._seed, self._is_refit)
         if share < 1:
             blended = [isinstance(each, Poverty) for each in self._indicators.values()]
             poverty = dict(compress(self._indicators.items(), blended))
             normal = IndicatorModel(
-                self._unit_model(), self._fixed, model.census, poverty, self._line_column
+                self._unit_model(),
+                self._fixed,
+                model.census,
+                poverty,
+                self._line_column,
+                self.shortcuts,
             )
-            others = normal.predict(self.threshold_, {}, self.n_draws, self._seed)
+            others = normal.predict(self.threshold_, {}, self.n_draws, self._seed, self._is_refit)
             values[blended] += (1 - share) * (others - values[blended])
         return self._shaped(values)
 

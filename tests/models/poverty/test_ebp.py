@@ -260,6 +260,7 @@ def test_benchmarked_head_count_meets_the_surveys_and_stays_a_proportion(people,
     assert table[["estimate", "upper"]].max().tolist() == [1, 1]
 
 
+@pytest.mark.filterwarnings("ignore::sklearn_sae.exceptions.MisfitWarning")
 def test_draws_outside_the_inverse_are_counted(people):
     model = fitted(people, BoxCoxTransform(1.0), EBP("median"))
     with pytest.warns(SmallAreaWarning, match=r"\d+ of \d+ Monte Carlo draws fell outside"):
