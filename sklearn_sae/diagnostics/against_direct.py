@@ -15,6 +15,8 @@ from ._tables import pair
 def p_clause(p_value: float) -> str:
     """A p-value inside a sentence: "p = 0.31", or "p < 1e-16"."""
     text = p_value_text(p_value)
+    if p_value > 0.999:
+        return "p > 0.999"
     return f"p < {text[1:]}" if text.startswith("<") else f"p = {text}"
 
 
@@ -28,8 +30,8 @@ class GoodnessOfFit(NamedTuple):
     def __repr__(self) -> str:
         return (
             f"The gaps between model and direct estimates in {plural(self.n_domains, 'domain')} "
-            f"give a chi-squared of {self.statistic:.1f}, where chance gives about "
-            f"{self.n_domains} ({p_clause(self.p_value)})."
+            f"give a chi-squared of {self.statistic:.1f}, where a sound model gives about "
+            f"{self.n_domains} or less ({p_clause(self.p_value)})."
         )
 
 
@@ -108,7 +110,7 @@ def goodness_of_fit(estimates: pd.DataFrame, direct: pd.DataFrame) -> GoodnessOf
     >>> direct = pd.DataFrame({"estimate": [12, 18], "mse": [3, 3]})
     >>> goodness_of_fit(model, direct)
     The gaps between model and direct estimates in 2 domains give a chi-squared of 2.0, where
-    chance gives about 2 (p = 0.368).
+    a sound model gives about 2 or less (p = 0.368).
     """
     gaps = _standardised_gaps(estimates, direct)
     statistic = float(gaps @ gaps)

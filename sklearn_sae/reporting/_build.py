@@ -110,7 +110,8 @@ def report(
             pictures += _figures.of_estimates(name, part, paired, shapes, shapes_domain, limits[1])
         pictures += _figures.of_model(chain.model)
     features = _features(model, frame)
-    is_empirical = any(vars(step).get("errors_") == "empirical" for step in chain.steps)
+    fitted = (chain.model, *chain.steps)
+    is_empirical = any(vars(step).get("errors_") == "empirical" for step in fitted)
     found = [_verdicts.against_frame(features), *_verdicts.inside(chain.model, is_empirical)]
     findings += [("", *each) for each in found]
 

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 _MISSING = "\N{EN DASH}"
 # Rows past these are hidden until asked for, which keeps a long table quick.
 _FIRST_ROWS = 50
+_IN_FULL = ("threshold", "log_likelihood", "AIC", "BIC")
 _TONES = {
     "reliable": "good",
     "use with caution": "fair",
@@ -61,7 +62,10 @@ def page(report: "Report") -> str:
         report=report,
         tables=[_as_text(str(name), part, report) for name, part in parts.items()],
         coefficients=summary._coefficients_as_text(),
-        statistics=[(STATISTICS.get(k, k), value) for k, value in summary.statistics.items()],
+        statistics=[
+            (STATISTICS.get(name, name), _significant(value, 7 if name in _IN_FULL else 4))
+            for name, value in summary.statistics.items()
+        ],
         doubts=report.diagnostics[report.diagnostics["verdict"] == DOUBT],
         level=f"{100 * report.estimates.attrs['level']:g}%",
         first_rows=_FIRST_ROWS,
@@ -71,14 +75,14 @@ def page(report: "Report") -> str:
     )
 
 
-def _significant(value: Any) -> str:
+def _significant(value: Any, digits: int = 4) -> str:
     if isinstance(value, int | np.integer):
         return f"{value:,}"
     if not isinstance(value, float):
         return str(value)
     if np.isnan(value):
         return _MISSING
-    return f"{value:,.0f}" if 1e4 <= abs(value) < 1e15 else f"{value:,.4g}"
+    return f"{value:,.0f}" if 10**digits - 1 <= abs(value) < 1e15 else f"{value:,.{digits}g}"
 
 
 def _format_for(table: pd.DataFrame) -> Callable[[float], str]:
@@ -96,6 +100,10 @@ def _percent(cv: float) -> str:
 
 def _count(value: float) -> str:
     return _MISSING if np.isnan(value) else f"{value:,.0f}"
+
+
+def _yes_no(flag: float) -> str:
+    return "yes" if flag else "no"
 
 
 def _as_text(indicator: str, table: pd.DataFrame, report: "Report") -> _Table:
@@ -117,7 +125,7 @@ def _as_text(indicator: str, table: pd.DataFrame, report: "Report") -> _Table:
     after = cells(
         ("Direct", "direct", number),
         ("Direct CV", "direct_cv", _percent),
-        ("Sample", "n", _count),
+        ("Sample", "n", _count) if (table["n"] > 0).any() else ("Sampled", "in_sample", _yes_no),
         ("Population", "N", _count),
     )
     labels, flags = labels_as_text(table.index), table["reliability"]

@@ -10,7 +10,7 @@ from scipy import special
 from .. import diagnostics
 from ..base import Model
 from ..diagnostics._tables import pair
-from ..diagnostics.against_direct import p_clause
+from ..diagnostics.against_direct import BiasRegression, p_clause
 from ..inputs.messages import listing
 
 PASSED, DOUBT, NOTE, SKIPPED = "passed", "look into this", "note", "not checked"
@@ -19,6 +19,8 @@ PASSED, DOUBT, NOTE, SKIPPED = "passed", "look into this", "note", "not checked"
 _CHANCE = 0.005
 _FEWEST_DOMAINS = 4
 _NOTABLE_SKEWNESS, _NOTABLE_KURTOSIS = 0.5, 1.5
+_NOTABLE_BIAS = 0.25  # of a typical root MSE
+_SMALL = " The departure is real, but small."
 
 _GAPS = "Are the estimates close to the direct ones?"
 _OVERLAP = "Do the two sets of intervals overlap?"
@@ -99,7 +101,16 @@ def against_direct(table: pd.DataFrame, direct: pd.DataFrame | str) -> Iterator[
         f"height gives {p_clause(p_value)}."
     )
     advice = "The model runs high or low, overall or at one end. Try other features or a benchmark."
-    yield _judged(_BIAS, p_value < _CHANCE, text, advice)
+    is_clear, is_large = p_value < _CHANCE, _is_notable(line, *pair(table, direct, ["estimate"]))
+    text += _SMALL if is_clear and not is_large else ""
+    yield _judged(_BIAS, is_clear and is_large, text, advice)
+
+
+def _is_notable(line: BiasRegression, model: pd.DataFrame, direct: pd.DataFrame) -> bool:
+    """Whether the line is off by a fair share of the stated errors, or those are unknown."""
+    shift = (direct["estimate"] - model["estimate"]).mean()
+    tilt = (line.slope - np.clip(line.slope, 1, line.expected_slope)) * model["estimate"].std()
+    return not np.hypot(shift, tilt) < _NOTABLE_BIAS * np.sqrt(model["mse"].mean())
 
 
 def against_frame(table: pd.DataFrame | str) -> Finding:
@@ -132,7 +143,7 @@ def inside(model: Model, has_empirical_errors: bool) -> Iterator[Finding]:
         if level == "unit" and has_empirical_errors:
             yield Finding(_SHAPES[level], NOTE, f"{text} The model uses the residuals' own shape.")
             continue
-        text += " The departure is real but small." if is_clear and not is_far else ""
+        text += _SMALL if is_clear and not is_far else ""
         advice = "Intervals may be off. Try a transform of y, or a robust model for outliers."
         yield _judged(_SHAPES[level], is_clear and is_far, text, advice)
     try:

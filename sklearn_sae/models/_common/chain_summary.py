@@ -26,7 +26,7 @@ class _HasSummary(Protocol):
 def _brief(value: object) -> str:
     """An option's value. Tables and arrays may hold records, so only their type is given."""
     if value is None or isinstance(value, str | Real | np.bool_):
-        return f"{value:.6g}" if isinstance(value, float) else show(value)
+        return f"{value:.7g}" if isinstance(value, float) else show(value)
     if isinstance(value, BaseEstimator):
         return _call(value)
     if isinstance(value, list | tuple) and all(isinstance(each, str) for each in value):
