@@ -1,6 +1,6 @@
 """Set up an environment in .venv and run something in it. Needs only Python 3.11 or later.
 
-python run.py          estimate corn by county from the real survey
+python run.py          estimate corn by county from the real survey, and write its report
 python run.py test     run the tests; further arguments go to pytest
 python run.py docs     build the manual into docs/_build
 python run.py speed    time the package beside its peers
@@ -45,8 +45,8 @@ def install(*extras: str) -> None:
 
 
 def corn() -> None:
-    install()
-    call(BIN / "python", "examples/corn.py")
+    install("report")
+    call(BIN / "python", "examples/corn.py", ROOT / "build" / "report")
 
 
 def test(*arguments: str) -> None:

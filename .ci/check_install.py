@@ -1,6 +1,7 @@
 """Install the last commit into a clean environment, with no extra, and run the corn example.
 
 Once from a wheel built from the source archive, and once from a git URL with nowhere to write.
+Then, with its extra, the wheel must write a report, which needs the templates.
 """
 
 import os
@@ -14,9 +15,9 @@ ROOT = Path(__file__).resolve().parents[1]
 UV = [sys.executable, "-m", "uv", "-q"]
 
 
-def run_corn(python: Path, folder: Path, **environment: str) -> str:
+def run_corn(python: Path, folder: Path, *arguments: Path, **environment: str) -> str:
     done = subprocess.run(
-        [python, folder / "corn.py"],
+        [python, folder / "corn.py", *arguments],
         cwd=folder,
         env={**os.environ, **environment},
         capture_output=True,
@@ -48,4 +49,9 @@ with tempfile.TemporaryDirectory() as name:
     from_git = run_corn(python, folder, HOME=nowhere, XDG_CACHE_HOME=nowhere, NUMBA_CACHE_DIR="")
     if from_git != from_wheel or any(package.rglob("*.nbi")):
         sys.exit("The read-only installation gave other numbers, or wrote a cache.")
-print("The corn example runs from a wheel, and from a git URL with nowhere to write.")
+
+    subprocess.run([*install, f"{next(folder.glob('*.whl'))}[report]"], check=True)
+    run_corn(python, folder, folder / "report")
+    if "Hardin" not in (folder / "report" / "corn.html").read_text("utf-8"):
+        sys.exit("The report from the wheel lacks its estimates.")
+print("The corn example runs from a wheel, with its report, and from a read-only git install.")

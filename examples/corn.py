@@ -7,7 +7,9 @@ estimate, since three counties have a single segment. Satellite pixel counts are
 segment, so a model can borrow strength (Battese, Harter and Fuller 1988).
 """
 
+import sys
 import warnings
+from pathlib import Path
 
 from sklearn.pipeline import make_pipeline
 
@@ -19,6 +21,7 @@ from sklearn_sae import (
     RatioBenchmark,
     datasets,
     estimate,
+    report,
 )
 
 warnings.showwarning = lambda message, *_: print(f"Note: {message}")
@@ -50,3 +53,15 @@ print("\nLog, EBLUP, back-transform and benchmark")
 print(shown.round({"estimate": 1, "lower": 1, "upper": 1}).to_string())
 print(f"\nSum of the county totals: {chain['total'].sum():,.1f}")
 print(f"The survey's own total:   {corn.y.mean() * corn.frame.sizes.sum():,.1f}")
+
+# %%
+# Given a folder, as in ``python corn.py reports``, the script also writes a report there: a web
+# page and a workbook with the estimates, their checks and every warning.
+if sys.argv[1:]:
+    folder = Path(sys.argv[1])
+    folder.mkdir(parents=True, exist_ok=True)
+    with warnings.catch_warnings(action="ignore"):  # printed above, and listed in the report
+        result = report(model, corn.frame, title="Hectares of corn per segment, by county")
+    result.to_html(folder / "corn.html")
+    result.to_excel(folder / "corn.xlsx")
+    print(f"\nThe report is in {(folder / 'corn.html').resolve()}, with corn.xlsx beside it.")

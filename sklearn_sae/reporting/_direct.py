@@ -11,6 +11,7 @@ from ..carriers.estimates import Estimates
 from ..frames.frame import DomainFrame
 from ..inputs.tables import to_floats
 from ..models._common.clustered import read_clusters
+from ..models.area_level._base import _ROUNDING
 from ..models.area_level._effects_model import EffectsModel
 from ..models.area_level.count_ebp import CountEBP
 from ..models.design_based.direct import Direct
@@ -66,8 +67,9 @@ def _as_given(estimates: Estimates, level: float) -> pd.DataFrame:
 
     def table(y: FloatArray, variance: FloatArray) -> pd.DataFrame:
         y, mse = (np.where(source >= 0, each[source], np.nan) for each in (y, variance))
-        # Other software gives a variance of 0 where it has none, as for a share of 0.
-        mse = np.where((mse > 0) | (vars(model).get("zero_variance") == "exact"), mse, np.nan)
+        # Other software gives 0, or rounding noise, where the sample shows no variance.
+        least = _ROUNDING * np.median(mse[mse > 0]) if (mse > 0).any() else 0.0
+        mse = np.where((mse > least) | (vars(model).get("zero_variance") == "exact"), mse, np.nan)
         reach = special.ndtri((1 + level) / 2) * np.sqrt(mse)
         low, high = np.min(estimates.bounds[0]), np.max(estimates.bounds[1])
         with np.errstate(divide="ignore", invalid="ignore"):

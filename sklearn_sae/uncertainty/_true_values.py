@@ -55,16 +55,18 @@ def _from_formula(
 ) -> FloatArray:
     """Correlated errors, each with the distribution that gives its own row's limits."""
     assert error.loadings is not None
-    mse, known = error.mse, np.isfinite(values + error.mse)
+    mse, known = error.mse, np.isfinite(values)
     # In the order of the values, so that one seed gives one result in any order of the rows.
     order = np.flatnonzero(known)[np.lexsort((mse[known], values[known]))]
-    is_exact = mse[order] == 0  # a direct share of 0 has no MSE, but does have limits
-    unit = np.sqrt(np.where(is_exact, 1.0, mse[order]))
+    is_apart = ~(mse[order] > 0)  # a direct share of 0 has no MSE, but does have limits
+    unit = np.sqrt(np.where(is_apart, np.inf, mse[order]))
     standard = AnalyticError(
-        np.where(is_exact, 1.0, error.diagonal[order] / unit**2),
-        error.loadings[order] / unit[:, None],
-        np.asarray(error.dof)[order] if np.ndim(error.dof) else error.dof,
-        overlap=None if error.overlap is None else error.overlap[order] / unit[:, None],
+        np.where(is_apart, 1.0, error.diagonal[order] / unit**2),
+        np.nan_to_num(error.loadings[order]) / unit[:, None],
+        np.fmax(np.asarray(error.dof)[order], 1) if np.ndim(error.dof) else error.dof,
+        overlap=None
+        if error.overlap is None
+        else np.nan_to_num(error.overlap[order]) / unit[:, None],
     )
     scores = np.zeros((count, len(values)))
     scores[:, order] = standard.draw(rng, count)

@@ -85,7 +85,7 @@ def draw_estimates(
     -------
     pandas.DataFrame
         A row per draw. The columns are the index of ``estimate``. A domain without an estimate
-        or without an error is NaN. The several indicators of a ``Direct`` are drawn apart.
+        or without an interval is NaN. The several indicators of a ``Direct`` are drawn apart.
 
     Examples
     --------
@@ -93,7 +93,7 @@ def draw_estimates(
     >>> corn = datasets.load_corn()
     >>> draws = draw_estimates(EBLUP().fit(corn.X, corn.y), corn.frame, random_state=0)
     >>> round(float((draws["Hardin"] > draws["Worth"]).mean()), 1)
-    1.0
+    0.9
     """
     drawn = _Drawn(model, frame, by, n_draws, random_state, n_jobs)
     rows = pd.RangeIndex(len(drawn.draws), name="draw")
@@ -129,7 +129,7 @@ def ranks(
     pandas.DataFrame
         Indexed as ``estimate`` is, with the ``rank`` of the estimate, ``lower`` and ``upper``.
         Equal estimates share the first of their ranks, and each indicator is ranked by itself.
-        A domain without an estimate or an error is NaN, and the others are ranked without it.
+        A domain without an estimate or an interval is NaN, and the others are ranked without it.
 
     Examples
     --------

@@ -3,9 +3,12 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from sklearn_sae import EBLUP, Direct, SmallAreaWarning, datasets, diagnostics, estimate, plotting
 from sklearn_sae.model_selection import compare
+from sklearn_sae.plotting._classes import class_breaks
 
 plt = pytest.importorskip("matplotlib.pyplot")
 
@@ -116,3 +119,43 @@ def test_missing_intervals_and_missing_matplotlib_are_explained(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match=r"sklearn-sae\[plot\]"):
         plotting.IntervalDisplay.from_predictions(table.fillna(1))
+
+
+def test_several_indicators_get_a_panel_each():
+    mean = pd.DataFrame({"estimate": [900, 700.0], "lower": 500, "upper": 1000, "cv": 0.1, "n": 5})
+    table = pd.concat({"mean": mean, "rate": mean / 2000}, names=["indicator", "domain"])
+    axes = plotting.IntervalDisplay.from_predictions(table).ax_
+    assert [ax.get_title("right") for ax in axes] == ["mean", "rate"]
+    assert axes[1].get_xlim()[1] < 1 < axes[0].get_xlim()[0]
+    for kind in (plotting.CVGainDisplay, plotting.ModelVersusDirectDisplay):
+        assert list(kind.from_predictions(table, table).displays_) == ["mean", "rate"]
+    with pytest.raises(ValueError, match="2 indicators"):
+        plotting.IntervalDisplay.from_predictions(table, ax=plt.subplots()[1])
+
+
+def test_map_has_classes_with_round_limits_and_marks_unreliable_domains():
+    geopandas, shapely = pytest.importorskip("geopandas"), pytest.importorskip("shapely")
+    places = np.arange(50)
+    table = pd.DataFrame({"estimate": np.exp(places / 7), "cv": places / 100}).rename_axis("area")
+    table.loc[0, "cv"] = np.nan
+    shapes = geopandas.GeoDataFrame(
+        {"area": places}, geometry=shapely.box(places, 0, places + 1, 1)
+    )
+    display = plotting.ChoroplethDisplay.from_predictions(table, shapes)
+    assert display.breaks_.tolist() == [1, 4, 16, 70, 270, 1100]
+    _, counts = np.unique(display.ax_.collections[0].get_facecolor(), axis=0, return_counts=True)
+    assert counts.tolist() == [10] * 5
+    assert np.flatnonzero(display.unreliable_).tolist() == [0, *range(31, 50)]
+    assert sum(len(each.get_paths()) for each in display.ax_.collections if each.get_hatch()) == 20
+    assert "above 30%" in display.ax_.get_legend().get_texts()[0].get_text()
+    smooth = plotting.ChoroplethDisplay.from_predictions(table, shapes, classes=None, max_cv=None)
+    assert smooth.breaks_ is None
+    assert len(smooth.ax_.collections) == 1
+
+
+@given(st.lists(st.floats(-1e9, 1e9, width=32), min_size=1, max_size=30), st.integers(2, 9))
+def test_classes_rise_and_hold_every_value(values, count):
+    breaks = class_breaks(np.array(values), count, None, None)
+    assert 2 <= len(breaks) <= count + 1
+    assert (np.diff(breaks) > 0).all()
+    assert breaks[0] <= min(values) <= max(values) <= breaks[-1]
