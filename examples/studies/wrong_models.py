@@ -87,4 +87,4 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", sae.SmallAreaWarning)
     with parallel_config(backend="loky"):
         for kind in MATCHING:
-            study(kind, int(sys.argv[1]) if len(sys.argv) > 1 else 40)
+            study(kind, int(sys.argv[1]) if len(sys.argv) > 1 else 30)

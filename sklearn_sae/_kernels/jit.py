@@ -1,11 +1,34 @@
 """The decorators that compile a kernel."""
 
+import sys
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+
+class _Notice(event.Listener):
+    """Says once, to someone who is watching, why the first run is slow."""
+
+    is_given = False
+
+    def on_start(self, started: event.Event) -> None:
+        is_ours = started.data["dispatcher"].py_func.__module__.startswith(__package__)
+        in_terminal = getattr(sys.stderr, "isatty", lambda: False)()
+        if is_ours and not self.is_given and (in_terminal or "ipykernel" in sys.modules):
+            self.is_given = True
+            message = "Compiling sklearn-sae's kernels. This takes some seconds, and happens once."
+            print(message, file=sys.stderr, flush=True)
+
+    def on_end(self, ended: event.Event) -> None:
+        pass
+
+
+_NOTICE = _Notice()
+event.register("numba:compile", _NOTICE)
 
 
 def _compile(function: F, **options: Any) -> F:

@@ -21,7 +21,7 @@ from sklearn_sae import (
     estimate,
     make_pipeline,
 )
-from sklearn_sae.exceptions import collect_warnings
+from sklearn_sae.exceptions import MisfitWarning, collect_warnings
 from tests.models.poverty.populations import FEATURES, LINE, indicators_of, make_households
 
 pytestmark = pytest.mark.filterwarnings("error::sklearn_sae.SmallAreaWarning")
@@ -260,12 +260,11 @@ def test_benchmarked_head_count_meets_the_surveys_and_stays_a_proportion(people,
     assert table[["estimate", "upper"]].max().tolist() == [1, 1]
 
 
-@pytest.mark.filterwarnings("ignore::sklearn_sae.exceptions.MisfitWarning")
 def test_draws_outside_the_inverse_are_counted(people):
     model = fitted(people, BoxCoxTransform(1.0), EBP("median"))
     with pytest.warns(SmallAreaWarning, match=r"\d+ of \d+ Monte Carlo draws fell outside"):
         assert (model.predict(frame_of(people)) > 0).all()
-    with pytest.warns(SmallAreaWarning, match="outside"):
+    with pytest.warns(MisfitWarning), pytest.warns(SmallAreaWarning, match="outside"):
         table = estimate(model, frame_of(people), n_resamples=20, random_state=0)
     assert table.attrs["n_clipped"] > 0
     assert table.attrs["n_failed"] == 0
