@@ -134,7 +134,10 @@ def _row_groups(sample: Sample, rows: Rows) -> Groups:
     elif are_units or isinstance(rows, ClusterRows):
         cluster = cluster_of_rows(sample, rows)
         group = np.flatnonzero(cluster >= 0)
-        shares, novel = Shares(group, cluster[group], np.ones(len(group))), (cluster < 0) * 1.0
+        shares, novel = (
+            Shares(group, cluster[group], np.ones(len(group))),
+            np.where(cluster < 0, 1.0, 0.0),
+        )
     else:
         shares, novel = domain_shares(sample, rows)
     return Groups(rows, np.arange(len(rows)), rows.size, rows.mass, of_units, shares, novel)

@@ -109,8 +109,9 @@ class ScaleLikelihood:
         logs -= logs.mean()
         scaled = (np.expm1(power * logs) / power if power else logs for power in near + _NEARBY)
         responses = [self.regressors.reduce(each, use_weights=False) for each in scaled]
-        arrays = (np.array([each[i] for each in responses]) for i in (1, 2, 3))
-        fit = NestedErrorFit(self.regressors, Response(0.0, *arrays), "reml", use_weights=False)
+        means, projections, sse = (np.array([each[i] for each in responses]) for i in (1, 2, 3))
+        batch = Response(0.0, means, projections, sse)
+        fit = NestedErrorFit(self.regressors, batch, "reml", use_weights=False)
         curve = _FINE_BASIS @ fit.deviance
         best = int(np.argmin(curve))
         if not 0 < best < len(curve) - 1 or not np.isfinite(curve).all():

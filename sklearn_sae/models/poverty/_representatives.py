@@ -64,7 +64,7 @@ class Selection(NamedTuple):
         values.sort(axis=1)
         weights = None
         if (self.lengths < self.width).any():
-            weights = (np.arange(self.width) < self.lengths[:, None]) * 1.0
+            weights = np.where(np.arange(self.width) < self.lengths[:, None], 1.0, 0.0)
             values[weights == 0] = 0.0
         return np.array([each.of_populations(values, weights, np.nan) for each in indicators])
 
