@@ -118,3 +118,12 @@ def test_a_variance_from_features_with_extreme_values():
     with pytest.warns(sae.exceptions.MisfitWarning, match="Take logs of those features"):
         model = sae.EBLUP(variance="auto").fit(size, y)
     assert model.coef_[0] == pytest.approx(1, abs=0.05)
+
+
+def test_unequal_weights_with_unequal_variances():
+    survey, frame, weights = make("growing")
+    unequal = np.exp(1.2 * survey["x"])
+    found = messages(
+        (survey, frame, unequal * weights.sum() / unequal.sum()), *mean(), weighted=True
+    )
+    assert "the weights are very unequal" in found

@@ -19,6 +19,7 @@ from .direct import quantities
 _CHANCE = 0.003
 _NOTABLE_SHIFT = 0.35  # of the estimates, in root MSEs
 _NOTABLE_STRETCH = 0.12
+_UNEQUAL_WEIGHTS = 0.45  # the effective sample size over the real one
 _TAIL_SHARE = 0.35
 _FEW_DOMAINS = 8
 
@@ -87,10 +88,22 @@ def _check_spread(case: Case, model: UnitModel) -> None:
     chance = domain_factors(sample, sizes)[2]
     if not features and chance > _CHANCE:
         return
+    names = [sample.feature_names[j] for each in features for j in each]
+    causes = [f"with {listing(names)}"] * bool(names) + ["by domain"] * (chance <= _CHANCE)
+    weights = np.ones(1) if sample.weights is None else sample.weights
+    effective_share = weights.mean() ** 2 / np.mean(weights**2)
+    if effective_share < _UNEQUAL_WEIGHTS:
+        warn(
+            f"The unit errors' variance differs {' and '.join(causes)}, and the weights are very "
+            f"unequal: the effective sample size is {effective_share:.0%} of the real one. The "
+            "model's variances come from the unweighted survey, so they may not be the "
+            "population's, and intervals may be too short. Take logs of skewed features and of a "
+            "skewed y, and add what the sampling depended on as a feature and to variance=.",
+            InformativeWeightsWarning,
+        )
+        return
     shift, stretch = case.change_with(step, _terms=terms)
     if shift > _NOTABLE_SHIFT or stretch > _NOTABLE_STRETCH:
-        names = [sample.feature_names[j] for each in features for j in each]
-        causes = [f"with {listing(names)}"] * bool(names) + ["by domain"] * (chance <= _CHANCE)
         warn(
             f"The unit errors' variance differs {' and '.join(causes)}, which the model does not "
             f"allow for. Allowing for it moves the estimates by {shift:.1f} times their root MSE, "
