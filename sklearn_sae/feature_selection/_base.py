@@ -25,6 +25,7 @@ from ._candidates import Chosen, named
 from ._criterion import Criterion
 from ._rows import all_candidates, rows_for
 from ._search import Search
+from ._support import Support
 from ._working import require_supported
 
 _OF_AREAS = (
@@ -36,7 +37,7 @@ _OF_AREAS = (
 )
 
 
-class Selection(Model):
+class Selection(Support, Model):
     """Chooses features and fits its model to them. A subclass says how in ``_choose``.
 
     Later steps and the checks see the fitted model, with the chosen features alone. The chain
@@ -44,6 +45,8 @@ class Selection(Model):
     """
 
     __metadata_request__fit = dict.fromkeys(("clusters", "design", *_OF_AREAS), True)
+
+    _chosen: Chosen
 
     def __init__(self, model: Any, criterion: str | float = "bic", *, keep: Any = None) -> None:
         self.model = model
@@ -99,22 +102,6 @@ class Selection(Model):
         summary = self.model_.summary()
         chosen = f"{len(self.selected_)} of {self.n_features_in_} features"
         return replace(summary, title=f"{summary.title}, on {chosen} from {type(self).__name__}")
-
-    def get_support(self, indices: bool = False) -> np.ndarray:
-        """Which candidates were chosen.
-
-        Parameters
-        ----------
-        indices : bool, default=False
-            Give their positions instead of a mask.
-
-        Returns
-        -------
-        ndarray
-        """
-        check_is_fitted(self)
-        mask = np.isin(np.arange(self.n_features_in_), self._chosen)
-        return np.flatnonzero(mask) if indices else mask
 
     @property
     def _unit_level(self) -> bool:  # type: ignore[override]

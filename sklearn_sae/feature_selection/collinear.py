@@ -14,9 +14,10 @@ from ..frames.frame import DomainFrame
 from ..inputs.features import Features
 from ..inputs.redundancy import independent_groups, standardised
 from ..inputs.tables import as_table, column_names, select_columns
+from ._support import Support
 
 
-class DropCollinear(Stored, TransformerMixin, BaseEstimator):
+class DropCollinear(Support, Stored, TransformerMixin, BaseEstimator):
     """Drop features until none has a variance inflation factor (VIF) above a limit.
 
     A feature's VIF is ``1 / (1 - R2)``, where R2 is the share of its variance that the other
@@ -45,8 +46,7 @@ class DropCollinear(Stored, TransformerMixin, BaseEstimator):
     ['pixels']
     """
 
-    _kept: list[int]
-    n_features_in_: int
+    _chosen: list[int]
     selected_: list[str]
     dropped_: list[str]
 
@@ -83,7 +83,7 @@ class DropCollinear(Stored, TransformerMixin, BaseEstimator):
             del kept[np.flatnonzero(vif >= vif.max() * (1 - 1e-6))[-1]]
             vif = _inflation(products, [groups[j] for j in kept])
 
-        self._kept, self.n_features_in_ = kept, features.count
+        self._chosen, self.n_features_in_ = kept, features.count
         vars(self).pop("feature_names_in_", None)
         if features.names is not None:
             self.feature_names_in_ = np.array(features.names, dtype=object)
@@ -109,28 +109,12 @@ class DropCollinear(Stored, TransformerMixin, BaseEstimator):
             return X
         table, has_names = as_table(X), "feature_names_in_" in vars(self)
         if isinstance(table, pd.DataFrame) and has_names and column_names(table) is not None:
-            select_columns(table, tuple(self.selected_), len(self._kept), "DropCollinear")
+            select_columns(table, tuple(self.selected_), len(self._chosen), "DropCollinear")
             return table.drop(columns=self.dropped_, errors="ignore")
         table = select_columns(table, None, self.n_features_in_, "DropCollinear")
         if isinstance(table, pd.DataFrame):
-            return table.iloc[:, self._kept]
-        return Features(None, self.n_features_in_).read(table, "DropCollinear")[:, self._kept]
-
-    def get_support(self, indices: bool = False) -> np.ndarray:
-        """Which features stay.
-
-        Parameters
-        ----------
-        indices : bool, default=False
-            Give their positions instead of a mask.
-
-        Returns
-        -------
-        ndarray
-        """
-        check_is_fitted(self)
-        mask = np.isin(np.arange(self.n_features_in_), self._kept)
-        return np.flatnonzero(mask) if indices else mask
+            return table.iloc[:, self._chosen]
+        return Features(None, self.n_features_in_).read(table, "DropCollinear")[:, self._chosen]
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """The names of the features that stay.

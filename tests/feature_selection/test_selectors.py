@@ -188,7 +188,7 @@ def test_outliers_do_not_choose_the_features_of_a_robust_model(selector):
 def test_features_that_the_user_or_the_model_needs_stay(selector):
     model = sae.EBLUP(variance="x4", variance_only="x1")
     fitted = selector(model, keep=["x5"]).fit(X, Y)
-    assert fitted.selected_ == ["x0", "x4", "x5", "kind"]
+    assert fitted.selected_ == list(X.columns[fitted.get_support()]) == ["x0", "x4", "x5", "kind"]
     assert list(fitted.model_.variance_features_) == ["x1", "x4"]
     with pytest.raises(ValueError, match="keep names 'x9'"):
         selector(sae.EBLUP(), keep="x9").fit(X, Y)
