@@ -96,8 +96,11 @@ class Blend:
         share = max(1 - _NOISES * noise / gain, _LEAST_SHARE) if gain > 0 else _LEAST_SHARE
         return share * of_domains + (1 - share) * of_units
 
-
-def distances(estimates: FloatArray, weights: FloatArray) -> FloatArray:
-    """Each model's mean squared distance from the blend, over the domains that all estimate."""
-    estimates = estimates[:, np.isfinite(estimates).all(axis=0)]
-    return np.mean((estimates - weights @ estimates) ** 2, axis=1)
+    def distances(self, estimates: FloatArray, weights: FloatArray) -> FloatArray:
+        """Each model's mean squared distance from the blend, over the domains that all estimate."""
+        sample, usable = self.sample, np.isfinite(estimates).all(axis=0)
+        estimates, codes = estimates[:, usable], self.codes[usable]
+        # The mean of a domain that was observed whole is known, whatever the models say.
+        is_whole = (codes >= 0) & (sample.counts[codes] == self.sizes[usable])
+        means = (sample.sums(sample.y) / sample.counts)[codes]
+        return np.mean((estimates - np.where(is_whole, means, weights @ estimates)) ** 2, axis=1)

@@ -14,7 +14,7 @@ from .._arrays import BoolArray, FloatArray
 from ..inputs.parameters import check_choice
 from ..parallel import run_tasks, seed_sequence
 from ..pipeline import _leaves, _per_row_arguments
-from ._blend import Blend, distances
+from ._blend import Blend
 from ._candidates import read_models, report
 from ._criterion import Criterion
 from ._judge import Judge
@@ -189,7 +189,7 @@ def compare(
         if rank_by == "distance" and len(models) > 1:
             sizes = survey.frame.sizes
             sizes = np.full(len(survey.frame), np.inf) if sizes is None else sizes
-            blend = Blend(survey.sample, sizes, survey.codes, folds, criterion)
+            blend = Blend(survey.of_target, sizes, survey.codes, folds, criterion)
             blend = blend if blend.judges_sampled_domains() else None
     elif "clusters" in survey.sample.extras:
         raise ValueError("clusters is for a survey of units, and these rows are direct estimates.")
@@ -219,7 +219,7 @@ def compare(
         errors = np.concatenate([outcome.unit_errors for outcome in outcomes])
         rng = np.random.default_rng(seed_sequence(random_state))
         found = blend.weights(gaps[works], errors.reshape(len(models), -1)[works], rng)
-        distance[works], gaps[~works] = distances(estimates[works], found), np.nan
+        distance[works], gaps[~works] = blend.distances(estimates[works], found), np.nan
         weights = dict(zip(compress(models, works), found.tolist(), strict=True))
     table = _ranking(list(models), gaps, distance, criterion, level)
     table.attrs = {

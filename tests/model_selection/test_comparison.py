@@ -293,7 +293,7 @@ def test_weights_of_a_blend_are_the_best_on_a_grid_whatever_the_scale_of_a_wild_
     np.testing.assert_allclose(best_weights(errors @ errors.T), [*found, 0], atol=0.05)
 
 
-def test_a_domain_that_was_observed_whole_does_not_choose_the_model():
+def test_a_domain_that_was_observed_whole_is_judged_by_its_known_mean():
     units = DATA.population.copy()
     is_whole = units["domain"] == 0
     units.loc[is_whole, "y"] += 500 * np.sin(np.arange(is_whole.sum()))
@@ -301,9 +301,11 @@ def test_a_domain_that_was_observed_whole_does_not_choose_the_model():
     frame = DomainFrame.from_units(units.drop(columns="y"), "domain")
     truth = units.groupby("domain")["y"].mean().to_numpy()
     models = {"high": Known(truth + 0.8), "low": Known(truth - 0.8), "true": Known(truth)}
+    models["wrong there"] = Known(truth + 20 * (np.arange(40) == 0))
     for seed in range(3):
         table = compare(models, survey[["x0", "x1"]], survey["y"], frame, random_state=seed)
         assert table.index[0] == "true"
+        assert table.loc["wrong there", "distance"] >= 0.99 * 20**2 / 40
 
 
 def test_a_benchmark_to_a_wrong_total_is_seen_though_it_leaves_units_alone():
