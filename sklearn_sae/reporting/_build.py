@@ -137,7 +137,7 @@ def _direct(
     if given is not None:
         return given if isinstance(given, pd.DataFrame) else estimate(given, frame, **options)
     try:
-        return direct_estimates(chain, frame, options["by"], options["level"])
+        return direct_estimates(chain, options["by"], options["level"])
     except ValueError as error:
         return f"There are no direct estimates to compare with. {error}"
 

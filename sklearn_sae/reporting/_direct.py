@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import special
 
 from .._arrays import FloatArray
+from ..carriers.cluster_rows import ClusterRows
 from ..carriers.estimates import Estimates
 from ..frames.frame import DomainFrame
 from ..inputs.tables import to_floats
@@ -21,21 +22,24 @@ from ..sampling import SurveyDesign
 from ..uncertainty.table import estimate
 
 
-def direct_estimates(estimates: Estimates, frame: Any, by: Any, level: float) -> pd.DataFrame:
+def direct_estimates(estimates: Estimates, by: Any, level: float) -> pd.DataFrame:
     """A table like that of ``estimate``. A ``ValueError`` says why there can be none."""
     if isinstance(estimates.last_step, Direct):
         raise ValueError("These are the direct estimates themselves.")
+    if isinstance(estimates.rows, ClusterRows):
+        raise ValueError("A single cluster's sample cannot show its own error.")
     own = [step for step in estimates.steps if isinstance(step, Direct)]
     if not own and not estimates.model._unit_level:
         if by is not None:
             raise ValueError("The model was given direct estimates of domains, not of regions.")
         return _as_given(estimates, level)
     direct = own[0] if own else _fitted_to_units(estimates)
-    if by is None:
-        # The frame's other columns are the model's business, and a census need not be read again.
-        rows = estimates.rows
-        sizes = rows.sizes if np.array_equal(rows.mass, rows.size) else None
-        frame = DomainFrame(pd.DataFrame(index=rows.labels), rows.labels, sizes)
+    # A frame of its own: a census need not be read again, and Direct takes no census weights.
+    rows, names = estimates.rows, [] if by is None else by if isinstance(by, list) else [by]
+    regions = {name: rows.grouped(name) for name in names if name not in rows.labels.names}
+    table = pd.DataFrame({k: each.values[each.codes] for k, each in regions.items()}, rows.labels)
+    sizes = rows.sizes if np.array_equal(rows.mass, rows.size) else None
+    frame = DomainFrame(table, rows.labels, sizes)
     return estimate(direct, frame, by=by, level=level, random_state=0)
 
 

@@ -100,5 +100,5 @@ class Report:
         doubts = self.diagnostics["check"][self.diagnostics["verdict"] == "look into this"].unique()
         return (
             f"{self.title}\nEstimates: {flags}.\nChecks to look into: "
-            f"{'; '.join(doubts) or 'none'}.\nWarnings: {len(self.warnings)}."
+            f"{' '.join(doubts) or 'none.'}\nWarnings: {len(self.warnings)}."
         )

@@ -22,6 +22,7 @@ _NOTABLE_SKEWNESS, _NOTABLE_KURTOSIS = 0.5, 1.5
 _NOTABLE_BIAS = 0.25  # of a typical root MSE
 _SMALL = " The departure is real, but small."
 
+_PRECISION = "Are most estimates precise enough?"
 _GAPS = "Are the estimates close to the direct ones?"
 _OVERLAP = "Do the two sets of intervals overlap?"
 _BIAS = "Are the estimates free of a systematic bias?"
@@ -47,6 +48,8 @@ def _judged(check: str, is_doubtful: bool, evidence: str, advice: str) -> Findin
 def precision(table: pd.DataFrame) -> Finding:
     """Whether most estimates can be published."""
     flags = table["reliability"]
+    if table["cv"].isna().all():
+        return Finding(_PRECISION, SKIPPED, "No estimate has a CV.")
     usable = int(flags.isin(["reliable", "use with caution"]).sum())
     text = f"{usable:,} of {len(flags):,} estimates are reliable, or usable with caution."
     if "direct_cv" in table.columns:
@@ -55,7 +58,7 @@ def precision(table: pd.DataFrame) -> Finding:
             own, direct = both.median()
             text += f" Where both exist, the median CV is {own:.1%}, against {direct:.1%} directly."
     advice = "Report larger areas, or look for better features."
-    return _judged("Are most estimates precise enough?", 2 * usable < len(flags), text, advice)
+    return _judged(_PRECISION, 2 * usable < len(flags), text, advice)
 
 
 def _allowing_for_few_units(model: pd.DataFrame, direct: pd.DataFrame) -> pd.DataFrame:
@@ -89,16 +92,16 @@ def against_direct(table: pd.DataFrame, direct: pd.DataFrame | str) -> Iterator[
         overlap = diagnostics.interval_overlap(model, usable)
         yield _judged(_OVERLAP, overlap.p_value < _CHANCE, str(overlap), "That is too few.")
     try:
-        line = diagnostics.bias_regression(table, direct)
-    except ValueError as error:
-        yield Finding(_BIAS, SKIPPED, str(error))
+        line = diagnostics.bias_regression(table[table["mse"].notna()], direct)
+    except ValueError:
+        few = "This needs 4 domains with a direct estimate, and model estimates with errors."
+        yield Finding(_BIAS, SKIPPED, few)
         return
-    p_value = float(np.fmax(line.p_value, line.adjusted_p_value))
-    expected = "1" if np.isnan(line.expected_slope) else f"1 to {line.expected_slope:.2f}"
+    p_value = max(line.p_value, line.adjusted_p_value)
     text = (
         f"The line of direct on model estimates has a slope of {line.slope:.2f} (standard error "
-        f"{line.slope_se:.2f}), where a sound model gives {expected}. The test of its slope and "
-        f"height gives {p_clause(p_value)}."
+        f"{line.slope_se:.2f}), where a sound model gives 1 to {line.expected_slope:.2f}. The test "
+        f"of its slope and height gives {p_clause(p_value)}."
     )
     advice = "The model runs high or low, overall or at one end. Try other features or a benchmark."
     is_clear, is_large = p_value < _CHANCE, _is_notable(line, *pair(table, direct, ["estimate"]))
@@ -107,10 +110,10 @@ def against_direct(table: pd.DataFrame, direct: pd.DataFrame | str) -> Iterator[
 
 
 def _is_notable(line: BiasRegression, model: pd.DataFrame, direct: pd.DataFrame) -> bool:
-    """Whether the line is off by a fair share of the stated errors, or those are unknown."""
+    """Whether the line is off by a fair share of the stated errors."""
     shift = (direct["estimate"] - model["estimate"]).mean()
     tilt = (line.slope - np.clip(line.slope, 1, line.expected_slope)) * model["estimate"].std()
-    return not np.hypot(shift, tilt) < _NOTABLE_BIAS * np.sqrt(model["mse"].mean())
+    return bool(np.hypot(shift, tilt) > _NOTABLE_BIAS * np.sqrt(model["mse"].mean()))
 
 
 def against_frame(table: pd.DataFrame | str) -> Finding:

@@ -1,14 +1,11 @@
 """Joint draws of a chain's true values, by the route that its intervals take."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from .._arrays import FloatArray
 from ..base import run_chain
-from ..base.chain import split_chain
 from ..base.descriptions import AnalyticError
 from ..carriers.estimates import Estimates
 from ..exceptions import collect_warnings
@@ -17,7 +14,7 @@ from ..models.area_level._effects_model import EffectsModel
 from ..parallel import seed_sequence
 from .bootstrap import Replicates, bootstrap
 from .errors import analytic_error
-from .intervals import _LEAST_SPREAD, _link, _slope
+from .intervals import each_quantity, studentised_errors
 from .reporting import Reporting
 
 # Limits are found at these multipliers, and interpolated between them.
@@ -84,28 +81,10 @@ def _from_replicates(
     estimates: Estimates, values: FloatArray, spread: FloatArray | None, replicates: Replicates
 ) -> FloatArray:
     """The estimates less the bootstrap's errors, on the scale on which intervals are made."""
-    if values.ndim > 1:  # several quantities, each with its own bounds and so its own scale
-        ends = np.hstack([np.broadcast_to(each, (len(values), 1)) for each in estimates.bounds])
-        each = [
-            _from_replicates(
-                replace(estimates, bounds=(low, high)),
-                values[j],
-                None if spread is None else spread[j],
-                replicates.of_quantity(j),
-            )
-            for j, (low, high) in enumerate(ends)
-        ]
-        return np.stack(each, axis=1)
-    link = _link(estimates, values, replicates.values, replicates.truth)
-    errors = link.forward(replicates.values) - link.forward(replicates.truth)
-    if any(step._holds_target() for step in split_chain(estimates.steps)[1]):
-        # The fixed target's offset is one draw of its unknown error: see bootstrap_interval.
-        scores = special.ndtri((np.arange(len(errors)) + 0.5) / len(errors))
-        scores = np.random.default_rng(0).permutation(scores)
-        errors = errors + np.multiply.outer(scores - 1, errors.mean(axis=0))
-    if spread is not None and replicates.spread is not None:
-        floor = _LEAST_SPREAD * np.sqrt(np.mean(errors**2, axis=0))
-        floor = np.where(floor > 0, floor, 1.0)
-        errors = errors / np.fmax(replicates.spread / _slope(link, replicates.values), floor)
-        errors = errors * np.fmax(spread / _slope(link, values), floor)
+    if values.ndim > 1:
+        quantities = each_quantity(estimates, values, spread, replicates)
+        return np.stack([_from_replicates(*each) for each in quantities], axis=1)
+    link, errors, unit = studentised_errors(estimates, values, spread, replicates)
+    # The allowance for a fixed target rises from one replicate to the next, so they are shuffled.
+    errors = np.random.default_rng(0).permutation(errors) * unit
     return np.where(errors == 0, values, link.inverse(link.clip(link.forward(values) - errors)))

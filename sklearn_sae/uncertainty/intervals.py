@@ -1,5 +1,6 @@
 """Intervals, one at a time or simultaneous."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -121,6 +122,37 @@ def _upper_quantile(values: FloatArray, level: float) -> FloatArray:
     return below + (rank - low) * (above - below)
 
 
+def each_quantity(
+    estimates: Estimates, values: FloatArray, spread: FloatArray | None, replicates: Replicates
+) -> Iterator[tuple[Estimates, FloatArray, FloatArray | None, Replicates]]:
+    """The same for each of several quantities, which has its own bounds and so its own scale."""
+    bounds = np.hstack([np.broadcast_to(each, (len(values), 1)) for each in estimates.bounds])
+    for j, (low, high) in enumerate(bounds):
+        own = None if spread is None else spread[j]
+        yield replace(estimates, bounds=(low, high)), values[j], own, replicates.of_quantity(j)
+
+
+def studentised_errors(
+    estimates: Estimates, values: FloatArray, spread: FloatArray | None, replicates: Replicates
+) -> tuple[Scale, FloatArray, FloatArray]:
+    """A scale, each replicate's errors on it over their spread, and the survey's own spread."""
+    link = _link(estimates, values, replicates.values, replicates.truth)
+    errors = link.forward(replicates.values) - link.forward(replicates.truth)
+    if any(step._holds_target() for step in split_chain(estimates.steps)[1]):
+        # A fixed target is off by the same amount in every replicate. That amount is one draw of
+        # its unknown error, so the interval must allow for others, as the MSE does.
+        scores = special.ndtri((np.arange(len(errors)) + 0.5) / len(errors))
+        errors = errors + np.multiply.outer(scores - 1, errors.mean(axis=0))
+    unit = np.ones(values.shape)
+    if spread is not None and replicates.spread is not None:
+        # A spread can collapse where the error does not, as when a variance is estimated at zero.
+        floor = _LEAST_SPREAD * np.sqrt(np.mean(errors**2, axis=0))
+        floor = np.where(floor > 0, floor, 1.0)
+        errors = errors / np.fmax(replicates.spread / _slope(link, replicates.values), floor)
+        unit = np.fmax(spread / _slope(link, values), floor)
+    return link, errors, unit
+
+
 def bootstrap_interval(
     estimates: Estimates,
     values: FloatArray,
@@ -130,36 +162,13 @@ def bootstrap_interval(
     family: str | None,
 ) -> tuple[FloatArray, FloatArray]:
     """A symmetric bootstrap-t interval, on the log or arcsine scale where the quantity asks it."""
-    if values.ndim > 1:  # several quantities, each with its own bounds and so its own scale
-        bounds = np.hstack([np.broadcast_to(each, (len(values), 1)) for each in estimates.bounds])
-        intervals = [
-            bootstrap_interval(
-                replace(estimates, bounds=tuple(bounds[j])),
-                values[j],
-                None if spread is None else spread[j],
-                replicates.of_quantity(j),
-                level,
-                family,
-            )
-            for j in range(len(values))
-        ]
+    if values.ndim > 1:
+        quantities = each_quantity(estimates, values, spread, replicates)
+        intervals = [bootstrap_interval(*each, level, family) for each in quantities]
         lower, upper = np.stack(intervals, axis=1)
         return lower, upper
-    link = _link(estimates, values, replicates.values, replicates.truth)
-    errors = link.forward(replicates.values) - link.forward(replicates.truth)
-    if any(step._holds_target() for step in split_chain(estimates.steps)[1]):
-        # A fixed target is off by the same amount in every replicate. That amount is one draw of
-        # its unknown error, so the interval must allow for others, as the MSE does.
-        scores = special.ndtri((np.arange(len(errors)) + 0.5) / len(errors))
-        errors = errors + np.multiply.outer(scores - 1, errors.mean(axis=0))
+    link, errors, unit = studentised_errors(estimates, values, spread, replicates)
     errors = np.abs(errors)
-    unit = np.ones(values.shape)
-    if spread is not None and replicates.spread is not None:
-        # A spread can collapse where the error does not, as when a variance is estimated at zero.
-        floor = _LEAST_SPREAD * np.sqrt(np.mean(errors**2, axis=0))
-        floor = np.where(floor > 0, floor, 1.0)
-        errors = errors / np.fmax(replicates.spread / _slope(link, replicates.values), floor)
-        unit = np.fmax(spread / _slope(link, values), floor)
     reach = _upper_quantile(errors, level)
     if family == "multivariate_t":
         relative = np.divide(errors, reach, out=np.zeros(errors.shape), where=reach > 0)

@@ -61,6 +61,17 @@ def test_regions_get_their_own_direct_estimates(data):
     assert_allclose(table["direct"], data.y.groupby(region[data.y.index].to_numpy()).mean())
 
 
+def test_a_census_with_weights_has_direct_estimates_by_region(data):
+    census = sae.DomainFrame.from_units(data.population.assign(w=2.0), "domain", weights="w")
+    model = sae.EBP("head_count", 10).fit(data.X, data.y, sample_weight=2 * data.sample_weight)
+    table = report(model, census, by="region", mse=None).estimates
+    region = data.frame.to_pandas()["region"][data.y.index].to_numpy()
+    weights = pd.Series(np.asarray(data.sample_weight))
+    poor = (weights * (data.y < 10).to_numpy()).groupby(region).sum()
+    assert_allclose(table["direct"], poor / weights.groupby(region).sum())
+    assert set(table["reliability"]) == {"error unknown"}
+
+
 def test_area_models_show_the_estimates_that_they_were_given():
     rng = np.random.default_rng(0)
     areas = pd.DataFrame({"x": rng.normal(size=20)}).rename_axis("area")

@@ -23,7 +23,7 @@ from .._census.moment_draws import MomentDraws
 from .._census.packed import AS_GIVEN, Linear, PackedBlock
 from .._common.clustered import read_clusters
 from .._common.populations import PopulationDraws
-from .._common.summary import Summary, information_criteria
+from .._common.summary import Summary, information_criteria, r_squared
 from .._common.unit_model import UnitModel
 from ._grouped_sample import GroupedModel
 from ._logistic_fit import MAX_SIGMA, LogisticFit, fit_logistic, normal_rule
@@ -107,6 +107,9 @@ class LogisticEBP(GroupedModel):
         count = len(fit.coef) + 1 + (fit.with_clusters is not None)
         criteria = information_criteria(fit.loglik, count, len(self._sample))
         statistics = {"sigma2_u": self.sigma2_u_, **self._cluster_statistics(), **criteria}
+        effects = self.sigma2_u_ + statistics.get("sigma2_cluster", 0.0)
+        # On the logit scale, a unit's own error has the variance of the logistic distribution.
+        statistics |= r_squared(self._sample.X @ self.coef_, effects, np.pi**2 / 3)
         return self._grouped.summary("LogisticEBP by ML", fit.coef, fit.covariance, statistics)
 
     def _check_params(self) -> None:

@@ -15,7 +15,7 @@ from ...carriers.sample import Sample
 from ...exceptions import BoundaryWarning, warn
 from ...inputs.parameters import check_flag
 from .._common.populations import PopulationDraws
-from .._common.summary import Summary
+from .._common.summary import Summary, r_squared
 from .._common.unit_model import UnitModel
 from ._grouped_sample import GroupedModel
 from ._robust_fit import bias_corrections, fit_robust, huber_weights
@@ -100,6 +100,8 @@ class RobustEBLUP(GroupedModel):
             **self._cluster_statistics(),
             "units with under half their weight": int(np.sum(self.robustness_weights_ < 0.5)),
         }
+        effects = self.sigma2_u_ + statistics.get("sigma2_cluster", 0.0)
+        statistics |= r_squared(self._sample.X @ self.coef_, effects, self.sigma2_e_)
         title = f"RobustEBLUP with k={self.k:g}"
         return self._grouped.summary(title, self._coef, self._state.covariance, statistics)
 
