@@ -57,4 +57,4 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", sae.SmallAreaWarning)
     with parallel_config(backend="loky"):
         for ratio in (0.25, 0.02):
-            study(ratio, int(sys.argv[1]) if len(sys.argv) > 1 else 1000)
+            study(ratio, int(sys.argv[1]) if len(sys.argv) > 1 else 200)
