@@ -1,9 +1,13 @@
 """Sphinx settings for the manual."""
 
+import sys
 import textwrap
 import warnings
+from pathlib import Path
 
 import sklearn_sae
+
+sys.path.insert(0, str(Path(__file__).parent / "_ext"))
 
 project = "sklearn-sae"
 copyright = "2026, the sklearn-sae developers"
@@ -12,6 +16,7 @@ release = sklearn_sae.__version__
 extensions = [
     "myst_parser",
     "numpydoc",
+    "run_blocks",
     "sphinx.ext.autodoc",
     "sphinx.ext.autosummary",
     "sphinx_gallery.gen_gallery",
