@@ -50,6 +50,7 @@ with tempfile.TemporaryDirectory() as name:
     if from_git != from_wheel or any(package.rglob("*.nbi")):
         sys.exit("The read-only installation gave other numbers, or wrote a cache.")
 
+    shutil.rmtree(package)  # uv cannot uninstall past the files that stand in for caches
     subprocess.run([*install, f"{next(folder.glob('*.whl'))}[report]"], check=True)
     run_corn(python, folder, folder / "report")
     if "Hardin" not in (folder / "report" / "corn.html").read_text("utf-8"):
