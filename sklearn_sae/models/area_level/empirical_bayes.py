@@ -285,7 +285,20 @@ class EmpiricalBayes(Model):
         if not self._sample.labelled:  # one domain has nothing to be shrunk towards
             return self._direct._predict(rows)
         stage = self._stage(rows)
-        return np.clip(stage.model._predict(stage.rows) / stage.factor, *self._bounds())
+        values = np.clip(stage.model._predict(stage.rows) / stage.factor, *self._bounds())
+        return self._keep_known(rows, values)
+
+    def _is_known(self, rows: Rows) -> BoolArray:
+        """Which domains the survey has whole. The published methods shrink even those."""
+        applies = rows.sizes is not None and self._is_automatic() and self._is_additive()
+        return (rows.n == rows.size) & applies
+
+    def _keep_known(self, rows: Rows, values: FloatArray) -> FloatArray:
+        known, sample = self._is_known(rows), self._sample
+        if not known.any():
+            return values
+        means = sample.sums(self._survey_values(sample)) / sample.counts
+        return np.where(known, rows.take(means), values)
 
     def _coverage(self, rows: Rows) -> tuple[FloatArray, BoolArray]:
         return rows.n, self._stage(rows).rows.in_sample
@@ -305,11 +318,12 @@ class EmpiricalBayes(Model):
         def interval(multiplier: float | FloatArray) -> tuple[FloatArray, FloatArray]:
             assert error.interval is not None
             lower, upper = error.interval(multiplier)
-            return lower / factor, upper / factor
+            return self._keep_known(rows, lower / factor), self._keep_known(rows, upper / factor)
 
-        loadings = None if error.loadings is None else error.loadings / factor[:, None]
+        divisor = np.where(self._is_known(rows), np.inf, factor)
+        loadings = None if error.loadings is None else error.loadings / divisor[:, None]
         return AnalyticError(
-            error.diagonal / factor**2, loadings, error.dof, error.interval and interval
+            error.diagonal / divisor**2, loadings, error.dof, error.interval and interval
         )
 
     def _survey_means(self, sample: Sample, rows: Rows) -> tuple[FloatArray, FloatArray]:
@@ -331,7 +345,8 @@ class EmpiricalBayes(Model):
                 **sample.extras,
                 _DRAWN: _Stage(model._refit(drawn.sample), area_rows, factor),
             }
-            return Replicate(replace(sample, extras=extras), drawn.truth / factor, None)
+            truth = self._keep_known(rows, drawn.truth / factor)
+            return Replicate(replace(sample, extras=extras), truth, None)
 
         return simulate
 
@@ -356,7 +371,7 @@ class EmpiricalBayes(Model):
             if drawn.survey_means is not None:
                 direct = area_rows.take(drawn.survey_means) / factor
                 survey_means[:, rows.codes[fitted]] = direct[:, fitted]
-            values = np.clip(drawn.values / factor, *self._bounds())
+            values = self._keep_known(rows, np.clip(drawn.values / factor, *self._bounds()))
             return Estimates(
                 values=values,
                 model_values=values,
@@ -374,7 +389,7 @@ class EmpiricalBayes(Model):
                 bounds=self._bounds(),
                 spread=None if drawn.spread is None else drawn.spread / factor,
                 survey_means=survey_means,
-                truth=drawn.truth / factor,
+                truth=self._keep_known(rows, drawn.truth / factor),
             )
 
         return simulate

@@ -253,3 +253,18 @@ def test_a_named_published_fit_keeps_its_own_variances(area):
         for step in (EmpiricalBayes(area), EmpiricalBayes(area, smooth_variances=False))
     )
     pd.testing.assert_frame_equal(named, unsmoothed)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn_sae.SmallAreaWarning")
+@pytest.mark.parametrize("mse", ["analytic", "bootstrap"])
+def test_a_domain_that_is_observed_whole_keeps_its_mean(mse):
+    data = sae.datasets.make_nested_error(
+        domain_size=[5, *[100] * 29], sample_size=5, random_state=0
+    )
+    chain = make_pipeline(Direct(), EmpiricalBayes())
+    chain.fit(data.X, data.y, sample_weight=data.sample_weight)
+    table = estimate(chain, data.frame, mse=mse, random_state=0)
+    assert_allclose(
+        table.iloc[0][["estimate", "lower", "upper"]].astype(float), np.asarray(data.truth)[0]
+    )
+    assert table["mse"].iloc[0] == 0 < table["mse"].iloc[1:].min()
