@@ -14,6 +14,7 @@ import traceback
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import matplotlib
 import matplotlib.pyplot as plt
@@ -28,7 +29,7 @@ from sphinx.util import logging
 
 from sklearn_sae import SmallAreaWarning
 
-WHOLE_ROWS, FIRST_ROWS, COLUMNS = 12, 5, 14
+WHOLE_ROWS, FIRST_ROWS, COLUMNS, WIDTH = 12, 5, 14, 100
 SLOW_SECONDS = 10
 
 
@@ -42,6 +43,9 @@ def number(value: float) -> str:
 
 
 def text(content: str, kind: str = "block-output") -> nodes.Node:
+    content = "\n".join(
+        textwrap.fill(line, WIDTH) if len(line) > WIDTH else line for line in content.splitlines()
+    )
     return nodes.literal_block(content, content, language="none", classes=[kind])
 
 
@@ -68,6 +72,27 @@ def show(value: object) -> Iterator[nodes.Node]:
         yield text(repr(value))
 
 
+class Output(io.StringIO):
+    """What a block prints, in order. A table that is printed by itself stays a table."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.parts: list[nodes.Node] = []
+
+    def end_text(self) -> None:
+        if self.getvalue().strip():
+            self.parts.append(text(self.getvalue().rstrip()))
+        self.seek(0)
+        self.truncate()
+
+    def print(self, *values: object, **options: Any) -> None:
+        if len(values) == 1 and not options and isinstance(values[0], pd.DataFrame):
+            self.end_text()
+            self.parts.append(table(values[0]))
+        else:
+            print(*values, **options)
+
+
 def execute(code: str, names: dict[str, object]) -> object:
     """Run the code, and return the value of its last statement if that is an expression."""
     tree = ast.parse(code)
@@ -83,19 +108,16 @@ def run_block(code: str, names: dict[str, object], stem: Path, source: Path) -> 
     """
     earlier = set(Path().glob("*.html"))
     with (
-        contextlib.redirect_stdout(io.StringIO()) as printed,
+        contextlib.redirect_stdout(Output()) as printed,
         warnings.catch_warnings(record=True) as caught,
     ):
         warnings.simplefilter("always", SmallAreaWarning)
+        names["print"] = printed.print
         value = execute(code, names)
     notes = [str(w.message) for w in caught if issubclass(w.category, SmallAreaWarning)]
-    result = [
-        text(textwrap.fill(f"Warning: {note}", 100), "block-warning")
-        for note in dict.fromkeys(notes)
-    ]
-    if printed.getvalue().strip():
-        result.append(text(printed.getvalue().rstrip()))
-    result.extend(show(value))
+    result = [text(f"Warning: {note}", "block-warning") for note in dict.fromkeys(notes)]
+    printed.end_text()
+    result += [*printed.parts, *show(value)]
     for figure in plt.get_fignums():
         path = Path(f"{stem}-{figure}.png")
         plt.figure(figure).savefig(path, dpi=110, bbox_inches="tight")
@@ -115,12 +137,12 @@ def run_block(code: str, names: dict[str, object], stem: Path, source: Path) -> 
 def page_settings() -> Iterator[None]:
     """A folder and display options for one page, so that no page affects the next."""
     start = Path.cwd()
-    pandas = ("display.width", 100, "display.max_columns", COLUMNS, "display.max_rows", 40)
+    pandas = ("display.width", WIDTH, "display.max_columns", COLUMNS, "display.max_rows", 40)
     with (
         tempfile.TemporaryDirectory() as folder,
         sklearn.config_context(),
         matplotlib.rc_context(),
-        np.printoptions(precision=3, threshold=30, linewidth=100, legacy="1.25"),
+        np.printoptions(precision=3, threshold=WHOLE_ROWS, linewidth=WIDTH, legacy="1.25"),
         pd.option_context(*pandas, "display.float_format", number),
     ):
         os.chdir(folder)
