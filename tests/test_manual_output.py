@@ -32,7 +32,8 @@ def test_text_tables_warnings_pictures_and_files_follow_their_blocks(tmp_path):
     parts = ["4242", "<td>704<", "first 5 of 20", "<td>719<", "Warning: ODD", "_images/index-4"]
     places = [page.index(part) for part in [*parts, "_downloads/"]]
     assert places == sorted(places)
-    assert "<td>705<" not in page and "Axes" not in page
+    assert "<td>705<" not in page
+    assert "Axes" not in page
     assert list((tmp_path / "site" / "_images").glob("*.png"))
     assert not (tmp_path / "made.html").exists()
 
@@ -40,4 +41,5 @@ def test_text_tables_warnings_pictures_and_files_follow_their_blocks(tmp_path):
 def test_a_block_that_fails_fails_the_build(tmp_path):
     done = build(tmp_path, "1 / 0")
     assert done.returncode != 0
-    assert "index.md:2" in done.stderr and "ZeroDivisionError" in done.stderr
+    assert "index.md:2" in done.stderr
+    assert "ZeroDivisionError" in done.stderr
