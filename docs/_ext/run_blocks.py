@@ -27,10 +27,13 @@ from sphinx.application import Sphinx
 from sphinx.errors import SphinxError
 from sphinx.util import logging
 
+import sklearn_sae
 from sklearn_sae import SmallAreaWarning
 
 WHOLE_ROWS, FIRST_ROWS, COLUMNS, WIDTH = 12, 5, 14, 100
 SLOW_SECONDS = 10
+# A change to any of these can change the output of a page whose own text is the same.
+SOURCES = [Path(__file__), *Path(sklearn_sae.__file__).parent.rglob("*.py")]
 
 
 class BlockError(SphinxError):
@@ -157,6 +160,10 @@ def run_page(app: Sphinx, doctree: nodes.document) -> None:
     if Path(app.env.doc2path(page)).suffix != ".md":  # the gallery runs its own examples
         return
     blocks = [b for b in doctree.findall(nodes.literal_block) if b.get("language") == "python"]
+    if not blocks:
+        return
+    for source in SOURCES:
+        app.env.note_dependency(str(source))
     folder = Path(app.doctreedir) / "blocks"
     folder.mkdir(parents=True, exist_ok=True)
     names: dict[str, object] = {}
