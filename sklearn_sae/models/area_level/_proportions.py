@@ -21,6 +21,8 @@ from ._count_family import Counts, set_apart
 Fit = Callable[[FloatArray, FloatArray], tuple[FloatArray, FloatArray]]
 
 _MAX_ROUNDS, _FULL_ROUNDS = 40, 12
+# Two clusters that happen to agree give a variance near zero, as if of thousands of trials.
+_MOST_GAIN = 4.0
 _SETTLED = 0.01  # in sampling errors
 
 
@@ -43,7 +45,8 @@ def with_trials(sample: Sample) -> Sample:
     if "sampling_variance" in extras:
         variance = read_variances(sample, extras["sampling_variance"])
         is_known = (variance > 1e-20) & (p > 0) & (p < 1)
-        trials = np.where(is_known, p * (1 - p) / np.where(is_known, variance, 1.0), trials)
+        implied = p * (1 - p) / np.where(is_known, variance, 1.0)
+        trials = np.where(is_known, np.minimum(implied, _MOST_GAIN * trials), trials)
     return replace(sample, extras={**extras, "trials": trials})
 
 

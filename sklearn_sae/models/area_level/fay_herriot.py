@@ -139,7 +139,8 @@ class FayHerriot(NormalErrorModel):
         effective_sample_size : array-like or str, optional
             For proportions, 0 and 1 included: the sample size over the design effect. It takes
             the place of ``sampling_variance``. Given both, it serves where that is zero or NaN
-            or y is 0 or 1, and elsewhere the effective size is ``y (1 - y) / sampling_variance``.
+            or y is 0 or 1, and elsewhere the effective size is ``y (1 - y) / sampling_variance``,
+            but at most four times the one given.
         feature_variance : dict, data frame, array, str or list of str, optional
             The error variances of features that are estimates themselves: a dict from such
             features to their variances or to the columns of X that hold them; a data frame by
