@@ -27,5 +27,5 @@ axes.errorbar(position - 0.15, milk.y[order], direct_reach, fmt=".", color="0.6"
 reach = table["upper"] - table["estimate"]
 axes.errorbar(position + 0.15, table["estimate"], reach, fmt=".", label="Fay-Herriot")
 axes.set(xlabel="Areas, from the most to the least precise", ylabel="Spending on milk", xticks=[])
-axes.legend()
+figure.legend(loc="outside upper center", ncols=2)
 plt.show()

@@ -31,8 +31,9 @@ for model in (sae.FayHerriot(), sae.SpatialFayHerriot(borders)):
     values = model.predict(frame)
     maps[f"{type(model).__name__}\nRMSE {np.mean((values - truth) ** 2) ** 0.5:.2f}"] = values
 
-_, axes = plt.subplots(1, 4, figsize=(10, 3.1), layout="constrained")
+figure, axes = plt.subplots(1, 4, figsize=(10, 3.1), layout="constrained")
 for ax, (title, values) in zip(axes, maps.items(), strict=True):
-    ax.imshow(np.reshape(np.asarray(values), cells.shape), vmin=-2.5, vmax=2.5)
+    image = ax.imshow(np.reshape(np.asarray(values), cells.shape), vmin=-2.5, vmax=2.5)
     ax.set(title=title, xticks=[], yticks=[])
+figure.colorbar(image, ax=axes, shrink=0.7, label="Mean of y")
 plt.show()

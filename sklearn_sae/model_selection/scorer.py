@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import IntArray
+from ..exceptions import SizeWarning, collect_warnings, warn
 from ..inputs.tables import as_column, as_table
 from ._survey import Survey, has_indicator
 
@@ -69,7 +70,11 @@ class DomainScorer:
             train = np.setdiff1d(np.arange(len(self._hashes)), test)
             survey.require_apart(train, test)
             criterion, fold = survey.criterion([(train, test)]), 0
-        predictions = survey.estimates(estimator).values
+        with collect_warnings() as caught:
+            predictions = survey.estimates(estimator).values
+        for warning in caught:  # a training fold's weights add up to a part of the population
+            if not isinstance(warning, SizeWarning):
+                warn(str(warning), type(warning))
         steps = [estimator, *estimator.get_params().values()]
         if survey.target is not survey.sample.y and not any(map(has_indicator, steps)):
             raise ValueError("This model estimates the mean of y. Give it the target as y.")

@@ -208,3 +208,11 @@ def test_summary_gives_the_share_of_the_true_values_variance_that_the_features_e
     explained = np.var(TABLE.loc[SEEN, ["a", "b"]] @ model.coef_)
     found = model.summary().statistics["r_squared"]
     assert_allclose(found, explained / (explained + model.sigma2_u_))
+
+
+def test_a_variance_near_zero_is_not_taken_for_thousands_of_trials():
+    table = rare(40)[0].assign(v=1e-9)
+    model = FayHerriot(scale="arcsine").fit(
+        table, "p", effective_sample_size="n", sampling_variance="v"
+    )
+    assert_allclose(model.sampling_variance_, 1 / (4 * table["n"] * np.where(table["p"] > 0, 4, 1)))
