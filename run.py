@@ -15,6 +15,7 @@ import subprocess
 import sys
 import tempfile
 import venv
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent
@@ -64,15 +65,21 @@ def speed() -> None:
     call(BIN / "python", "examples/speed/all.py")
 
 
-def check() -> None:
-    install("test", "docs", "lint")
+def check_source() -> None:
     call(BIN / "ruff", "check")
     call(BIN / "ruff", "format", "--check")
     call(BIN / "mypy")
     call(BIN / "lint-imports")
     call(BIN / "python", ".ci/check_install.py")
+
+
+def check() -> None:
+    install("test", "docs", "lint")
+    # Side by side, as each uses one core. The manual also compiles the kernels for the tests.
+    with ThreadPoolExecutor() as pool:
+        for job in [pool.submit(check_source), pool.submit(docs)]:
+            job.result()
     test()
-    docs()
 
 
 def on_oldest_dependencies(*arguments: str) -> None:

@@ -170,7 +170,7 @@ def test_target_is_met_when_the_domain_variance_is_zero(benchmark_type, regions)
     data, m, targets, options = set_up(0, False, 2, regions, True)
     noise = pd.Series(np.random.default_rng(0).normal(size=len(m.y)), data.y.index)
     data.y = 10 + data.X.sum(axis=1) + noise - noise.groupby("domain").transform("mean")
-    model = fitted(data, EBLUP(), benchmark_type(**options))
+    model = fitted(data, EBLUP(variance_floor=False), benchmark_type(**options))
     assert model[0].sigma2_u_ == 0
     m.y = data.y.to_numpy()
     expected = dense_benchmark(benchmark_type, m, m.regions, targets, 1e-9, model[0].sigma2_e_)
