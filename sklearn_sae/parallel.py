@@ -1,6 +1,5 @@
 """Run independent tasks through joblib, with a progress bar where someone is watching."""
 
-import sys
 from collections.abc import Callable, Iterable, Sequence
 from functools import cache
 from typing import Any, TypeVar
@@ -10,6 +9,8 @@ from joblib import effective_n_jobs
 from joblib.parallel import get_active_backend
 from sklearn.utils.parallel import Parallel, delayed
 from threadpoolctl import ThreadpoolController
+
+from ._kernels.jit import is_watched
 
 T = TypeVar("T")
 
@@ -35,8 +36,7 @@ def _thread_pools() -> ThreadpoolController:
 
 
 def _with_progress(results: Iterable[T], total: int, description: str) -> Iterable[T]:
-    in_terminal = getattr(sys.stderr, "isatty", lambda: False)()
-    if not (in_terminal or "ipykernel" in sys.modules):
+    if not is_watched():
         return results
     from tqdm.auto import tqdm
 

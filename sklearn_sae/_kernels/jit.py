@@ -10,6 +10,12 @@ from numba.core import event
 F = TypeVar("F", bound=Callable[..., Any])
 
 
+def is_watched() -> bool:
+    """Whether someone is likely to see stderr: it is a terminal, or this is a notebook."""
+    in_terminal = getattr(sys.stderr, "isatty", lambda: False)()
+    return in_terminal or "ipykernel" in sys.modules
+
+
 class _Notice(event.Listener):
     """Says once, to someone who is watching, why the first run is slow."""
 
@@ -17,8 +23,7 @@ class _Notice(event.Listener):
 
     def on_start(self, started: event.Event) -> None:
         is_ours = started.data["dispatcher"].py_func.__module__.startswith(__package__)
-        in_terminal = getattr(sys.stderr, "isatty", lambda: False)()
-        if is_ours and not self.is_given and (in_terminal or "ipykernel" in sys.modules):
+        if is_ours and not self.is_given and is_watched():
             self.is_given = True
             message = "Compiling sklearn-sae's kernels. This takes some seconds, and happens once."
             print(message, file=sys.stderr, flush=True)

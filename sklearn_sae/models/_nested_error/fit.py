@@ -13,7 +13,7 @@ METHODS = {"reml": kernels.REML, "ml": kernels.ML, "moments": kernels.MOMENTS}
 
 
 def weighted_products(weights: FloatArray, left: FloatArray, right: FloatArray) -> FloatArray:
-    """The sum over domains of ``weight * left right'``."""
+    """The sum over domains, or over clusters, of ``weight * left right'``."""
     return (np.swapaxes(left, -1, -2) * weights[..., None, :]) @ right
 
 

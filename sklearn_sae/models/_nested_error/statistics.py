@@ -10,6 +10,7 @@ from ...carriers.clusters import Clusters
 from ...carriers.sample import Sample
 from .._common.effects import Shrinkage, clusters_or_domains
 from .design import Regressors
+from .fit import weighted_products
 
 # At this ratio, domain effects are as good as fixed ones.
 _FIXED = 1e8
@@ -115,11 +116,6 @@ class ClusterStatistics:
         return max(ratio_u, 0.0), max(ratio_v, 0.0), sigma2_e
 
 
-def _products(weights: FloatArray, left: FloatArray, right: FloatArray) -> FloatArray:
-    """The sum over the second last axis of ``weight * left right'``."""
-    return np.swapaxes(left * weights[..., None], -1, -2) @ right
-
-
 class Solution:
     """The coefficients at given ratios: by GLS, or with weights as in You and Rao (2002).
 
@@ -149,12 +145,12 @@ class Solution:
             cross = np.sqrt(regressors.within) * response.projections
         else:
             within, cross = regressors.weighted.within, response.weighted_cross
-        self.information = within + _products(weights.pull, gaps, gaps)
-        self.information += _products(weights.domain_pull, left, self.domain_zbar)
+        self.information = within + weighted_products(weights.pull, gaps, gaps)
+        self.information += weighted_products(weights.domain_pull, left, self.domain_zbar)
         means = weights.domain_means(data.means)
-        right = cross + _products(weights.domain_pull, left, means[..., None])[..., 0]
+        right = cross + weighted_products(weights.domain_pull, left, means[..., None])[..., 0]
         inside = data.means - means[..., clusters.domain]
-        right += _products(weights.pull, gaps, inside[..., None])[..., 0]
+        right += weighted_products(weights.pull, gaps, inside[..., None])[..., 0]
         self.beta: FloatArray = np.linalg.solve(self.information, right[..., None])[..., 0]
         self.residuals = data.means - self.beta @ data.zbar.T
 
@@ -165,9 +161,11 @@ class Solution:
         if not self.data.is_weighted:
             return bread
         moments, weights, psi = self.data.regressors.weighted, self.shrinkage, self.instruments
-        cross = _products(1 / moments.totals, moments.squared_sums, psi)
+        cross = weighted_products(1 / moments.totals, moments.squared_sums, psi)
         by_domain = self.data.clusters.by_domain(psi, axis=-2)
         meat = moments.within_squared + cross + np.swapaxes(cross, -1, -2)
-        meat += _products(1 / weights.precision, psi, psi)
-        meat += _products(weights.ratio_u * np.ones(by_domain.shape[:-1]), by_domain, by_domain)
+        meat += weighted_products(1 / weights.precision, psi, psi)
+        meat += weighted_products(
+            weights.ratio_u * np.ones(by_domain.shape[:-1]), by_domain, by_domain
+        )
         return bread @ meat @ bread
