@@ -49,4 +49,4 @@ def verdict(
     """Print a measured ratio beside its target."""
     target = f"at least {at_least:g}" if at_least else f"at most {at_most:g}"
     outcome = "met" if at_least <= value <= at_most else "MISSED"
-    print(f"  {claim}: {value:,.2f} (target {target}: {outcome})")
+    print(f"  {claim}: {value:,.2f} (target {target}: {outcome})", flush=True)
