@@ -70,9 +70,7 @@ def _apply_to_domains(step: "Adjustment", estimates: Estimates, rows: ClusterRow
 
 def refit_chain(steps: Sequence[Step], sample: Sample) -> list[Step]:
     """Copies of fitted steps, fitted to another sample like the one that their model saw."""
-    return refit_steps(
-        steps, replace(sample, y=sample.original_y, scale=None, steps=(), model=None)
-    )
+    return refit_steps(steps, sample.on_scale(None).evolve(steps=(), model=None))
 
 
 def refit_steps(steps: Sequence[Step], sample: Sample) -> list[Step]:

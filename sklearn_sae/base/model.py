@@ -118,7 +118,7 @@ class Model(Quantity, Predictor):
     def _passed_on(self) -> Sample:
         sample = super()._passed_on()
         sample = sample.on_scale(None) if self._leaves_scale else sample
-        return replace(sample, model=cast(Model, sample.steps[-1]))
+        return sample.evolve(model=cast(Model, sample.steps[-1]))
 
     def _fitted_values(self) -> FloatArray:
         with collect_warnings():

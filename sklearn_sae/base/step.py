@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import replace
+from functools import cache
 from inspect import signature
 from typing import Any, ClassVar, Self
 
@@ -132,6 +133,21 @@ class Step(Stored, BaseEstimator):
         if "_sample" in state and "_fitted_params" not in state:  # stored by release 0.1.0
             self._record_params()
 
+    def __copy__(self) -> Self:
+        # By default a copy goes the way of a pickle, which is slow for each step of each replicate.
+        duplicate = object.__new__(type(self))
+        if type(self).__getstate__ is Stored.__getstate__:
+            duplicate.__dict__.update(self.__dict__)
+        else:
+            duplicate.__setstate__(self.__getstate__())
+        return duplicate
+
+    @classmethod
+    @cache
+    def _get_param_names(cls) -> list[str]:
+        # scikit-learn reads the signature in every call, which takes a tenth of a small fit.
+        return super()._get_param_names()
+
     def _record_params(self) -> None:
         self._fitted_params = {k: snapshot(v) for k, v in self.get_params(deep=False).items()}
 
@@ -186,7 +202,7 @@ class Step(Stored, BaseEstimator):
 
     def _passed_on(self) -> Sample:
         """The sample for the next step. The copy keeps a later refit of this step out of it."""
-        return replace(self._sample, steps=(*self._sample.steps, copy.copy(self)))
+        return self._sample.evolve(steps=(*self._sample.steps, copy.copy(self)))
 
     def _fit_inputs(self, X: Any, y: Any, groups: Any, sample_weight: Any, **extras: Any) -> Self:
         """The body of ``fit``. Extras, such as ``design``, end up in the sample."""

@@ -60,6 +60,7 @@ class Transform(Step):
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()
-        if "_sample" in state:  # the user's own table is needed only on the way to the model
+        # The user's own table is needed only on the way to the model.
+        if "_sample" in state and self._sample.table is not None:
             state["_sample"] = replace(self._sample, table=None)
         return state

@@ -17,6 +17,10 @@ def ranks(*keys: np.ndarray) -> IntArray:
     return places
 
 
+def _dealt(rng: np.random.Generator, places: IntArray, *shape: int) -> FloatArray:
+    return rng.standard_normal((*shape, len(places))).take(places, axis=-1)
+
+
 class Draws:
     """Standard normal draws, such that one seed gives one result in any row order."""
 
@@ -50,15 +54,15 @@ class Draws:
 
     def per_cluster(self, rng: np.random.Generator) -> FloatArray:
         """One draw per sampled cluster."""
-        return rng.standard_normal(len(self.cluster_ranks))[self.cluster_ranks]
+        return _dealt(rng, self.cluster_ranks)
 
     def per_domain(self, rng: np.random.Generator, *shape: int) -> FloatArray:
         """One draw per sampled domain."""
-        return rng.standard_normal((*shape, len(self.domain_ranks)))[..., self.domain_ranks]
+        return _dealt(rng, self.domain_ranks, *shape)
 
     def per_row(self, rng: np.random.Generator, *shape: int) -> FloatArray:
         """One draw per row of the frame."""
-        return rng.standard_normal((*shape, len(self.row_ranks)))[..., self.row_ranks]
+        return _dealt(rng, self.row_ranks, *shape)
 
     def per_rows_domain(self, rng: np.random.Generator, *shape: int) -> FloatArray:
         """One draw per row, the same for rows that are clusters of one domain."""
@@ -69,12 +73,12 @@ class Draws:
 
     def per_unit(self, rng: np.random.Generator) -> FloatArray:
         """One draw per survey row."""
-        return rng.standard_normal(len(self._sample))[self.unit_ranks]
+        return _dealt(rng, self.unit_ranks)
 
     def effects(self, rng: np.random.Generator, *shape: int) -> tuple[FloatArray, FloatArray]:
         """An effect per sampled domain, and per row: its domain's, or a new one if unsampled."""
         sampled = self.per_domain(rng, *shape)
-        of_rows = sampled[..., self._rows.codes]
-        if not self._rows.in_sample.all():
+        of_rows = sampled.take(self._rows.codes, axis=-1)
+        if not self._rows.are_all_sampled:
             of_rows = np.where(self._rows.in_sample, of_rows, self.per_rows_domain(rng, *shape))
         return sampled, of_rows

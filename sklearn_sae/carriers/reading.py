@@ -161,7 +161,10 @@ def _require_in_step(of_X: pd.Index | None, of_y: pd.Index | None, given: dict[s
     A column is compared with X's when it is read. A design is no column, so that is done here.
     """
     for role, values in given.items():
-        index = values.index if isinstance(values, DescribesSample) else index_of(values)
+        if values is None:
+            continue
+        is_design = role == "design" and isinstance(values, DescribesSample)
+        index = values.index if is_design else index_of(values)
         if index is None or (of_X is not None and index.equals(of_X)):
             continue
         if role == "design":

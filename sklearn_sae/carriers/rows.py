@@ -69,6 +69,11 @@ class Rows:
         return self.codes >= 0
 
     @cached_property
+    def are_all_sampled(self) -> bool:
+        """Whether it has every row's."""
+        return bool(self.in_sample.all())
+
+    @cached_property
     def size(self) -> FloatArray:
         """The number of units that the row stands for."""
         return np.ones(len(self)) if self.sizes is None else self.sizes
@@ -116,8 +121,8 @@ class Rows:
 
     def take(self, per_domain: FloatArray, fill: float = 0.0) -> FloatArray:
         """Each row's entry along the last axis of a per-domain array; ``fill`` if unsampled."""
-        taken = per_domain[..., self.codes]
-        return taken if self.in_sample.all() else np.where(self.in_sample, taken, fill)
+        taken = np.take(per_domain, self.codes, axis=-1)
+        return taken if self.are_all_sampled else np.where(self.in_sample, taken, fill)
 
     def seen_totals(self, sample: Sample, values: FloatArray) -> FloatArray:
         """The total of one value per survey row over each row's observed units."""

@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from ..base import Model, Predictor, Step
     from ..sampling.design import Design
 
+_APART_FROM_UNITS = {"y", "original_y", "scale", "steps", "model"}
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sample(Carrier):
@@ -102,14 +104,31 @@ class Sample(Carrier):
         between = np.sum(self.counts * (means - values.mean()) ** 2)
         return between, np.sum((values - means[self.codes]) ** 2)
 
+    def evolve(self, **changes: Any) -> "Sample":
+        """A quick ``replace`` of y or of the steps. What is known of the units is kept."""
+        assert changes.keys() <= _APART_FROM_UNITS
+        sample = object.__new__(Sample)
+        state = vars(sample)
+        state.update(vars(self), **changes)
+        state.pop("_fitted_values", None)
+        if "original_y" in changes:
+            state.pop("_logs", None)
+        return sample
+
     def with_y(self, y: FloatArray) -> "Sample":
         """The same units with another response, given on the current scale."""
-        return replace(self, y=y, original_y=y if self.scale is None else self.scale.inverse(y))
+        scale = self.scale
+        sample = self.evolve(y=y, original_y=y if scale is None else scale.inverse(y))
+        if scale is not None and scale.power == 0:  # a refit need not take the logs again
+            vars(sample)["_logs"] = scale, y
+        return sample
 
     def on_scale(self, scale: BoxCox | None) -> "Sample":
         """The same sample with y on another scale; None is its own."""
-        y = self.original_y if scale is None else scale.forward(self.original_y)
-        return replace(self, y=y, scale=scale)
+        known_scale, y = vars(self).get("_logs", (None, self.original_y))
+        if scale != known_scale:
+            y = self.original_y if scale is None else scale.forward(self.original_y)
+        return self.evolve(y=y, scale=scale)
 
     def take(self, rows: IntArray) -> "Sample":
         """Some of the rows. Domains left with none are dropped."""

@@ -12,6 +12,7 @@ from .messages import all_of, listing
 _COLLINEAR = 1e-11
 # How many collinear features have their partners named.
 _EXPLAINED = 3
+_EPSILON = np.finfo(np.float64).eps
 
 
 def whitening(
@@ -22,15 +23,18 @@ def whitening(
     ``products`` is X'X, about the means if ``centred``; ``noise`` is the size of each diagonal
     entry's rounding error.
     """
-    scales = np.sqrt(np.diag(products))
-    if (np.diag(products) > noise).all():
-        factor = products / np.outer(scales, scales)
+    squares = products.diagonal()
+    if (squares > noise).all():
+        scales, order = np.sqrt(squares), np.arange(len(squares))
+        factor = products / (scales[:, None] * scales)
         cholesky(factor)
+        below = np.where(order[:, None] > order, factor, 0.0)
         # A failed factorisation leaves later pivots as they were, so the failure is looked for.
-        pivots = 1 - np.sum(np.tril(factor, -1) ** 2, axis=1)
-        weak = ~(pivots > np.maximum(_COLLINEAR, noise / scales**2))
+        pivots = 1 - (below * below).sum(axis=1)
+        weak = ~(pivots > np.maximum(_COLLINEAR, noise / squares))
         if not weak.any():
-            return np.linalg.inv(np.tril(factor)).T / scales[:, None]
+            below[order, order] = factor.diagonal()
+            return np.linalg.inv(below).T / scales[:, None]
         raise ValueError(_all_redundant(products, noise, names, centred, int(np.argmax(weak))))
     raise ValueError(_all_redundant(products, noise, names, centred, None))
 
@@ -70,4 +74,4 @@ def _all_redundant(
 
 def rounding_noise(magnitudes: FloatArray, count: float) -> FloatArray:
     """The sum of squares that rounding alone gives ``count`` values of these magnitudes."""
-    return count * (2 * np.finfo(np.float64).eps * magnitudes) ** 2
+    return count * (2 * _EPSILON * magnitudes) ** 2

@@ -155,7 +155,9 @@ def _factorize_one(column: Any, what: str, index: pd.Index | None) -> tuple[IntA
         ):  # a look-up table is several times faster than a hash
             offsets, present = numbers - lowest, np.zeros(highest - lowest + 1, dtype=bool)
             present[offsets] = True
-            return (np.cumsum(present) - 1)[offsets], pd.Index(np.flatnonzero(present) + lowest)
+            values = present.nonzero()[0]
+            codes = offsets if len(values) == len(present) else (present.cumsum() - 1).take(offsets)
+            return codes, pd.Index(values + lowest, copy=False)
     codes, distinct = pd.factorize(column)
     missing = codes < 0
     if len(distinct) and distinct.dtype.kind not in "biufmM":
@@ -202,7 +204,8 @@ def factorize(groups: Any, what: str = "groups") -> Labels:
         for part, name in zip(parts, names, strict=True)
     ]
     if len(coded) == 1:
-        return Labels(coded[0][0], coded[0][1].rename(names[0]))
+        codes, values = coded[0]
+        return Labels(codes, values if values.name == names[0] else values.rename(names[0]))
     codes = np.zeros(len(column), dtype=np.int64)
     for part_codes, values in coded:
         _, first, codes = np.unique(

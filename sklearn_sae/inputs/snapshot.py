@@ -12,6 +12,8 @@ _LONGEST = 1000
 
 def snapshot(value: object) -> object:
     """A copy of containers and estimators, however nested. Anything else is shared."""
+    if value is None or isinstance(value, (str, int, float)):
+        return value
     is_sized = isinstance(value, dict | list | tuple) or (
         isinstance(value, np.ndarray) and value.ndim
     )

@@ -16,7 +16,9 @@ from ...carriers.sample import Sample
 from ...exceptions import BoundaryWarning, ClusterWarning, warn
 from ...inputs.labels import Labels, factorize
 from ...inputs.parameters import check_flag
-from .effects import Effects, clusters_or_domains, smallest_ratios
+from .effects import Effects, smallest_ratios
+
+_NO_CLUSTERS = pd.Index([])
 
 
 def read_clusters(sample: Sample) -> Clusters | None:
@@ -119,7 +121,7 @@ class ClusteredModel(Model):
     def _set_floor(self, wanted: bool, has_effects: bool) -> None:
         """Find the least ratios of variances that errors are measured at. They ignore y."""
         if not self._is_refit:
-            for_u, for_v = smallest_ratios(clusters_or_domains(self._sample))
+            for_u, for_v = smallest_ratios(self._sample)
             self._least_ratios = for_u * (wanted and has_effects), for_v * wanted
 
     def _set_effects(self, effects: Effects) -> None:
@@ -129,7 +131,7 @@ class ClusteredModel(Model):
         self.sigma2_cluster_, self.cluster_effects_ = float(effects.sigma2_cluster), effects.cluster
         if not self._is_refit:
             self.clusters_ = (
-                pd.Index([]) if clusters is None else clusters.index(self._sample.domains)
+                _NO_CLUSTERS.view() if clusters is None else clusters.index(self._sample.domains)
             )
 
     def _cluster_statistics(self) -> dict[str, Any]:

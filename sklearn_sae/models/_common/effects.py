@@ -95,12 +95,12 @@ class Effects:
     def of_units(self, sample: Sample) -> FloatArray:
         """Each survey row's whole predicted effect."""
         lowest = clusters_or_domains(sample)
-        return self.of_lowest(lowest)[lowest.codes]
+        return self.of_lowest(lowest).take(lowest.codes)
 
     def variance_of_units(self, sample: Sample) -> FloatArray:
         """The variance of that prediction's error."""
         lowest = clusters_or_domains(sample)
-        return self.variance_of_lowest(lowest)[lowest.codes]
+        return self.variance_of_lowest(lowest).take(lowest.codes)
 
 
 class Shrinkage:
@@ -169,14 +169,14 @@ def clusters_or_domains(sample: Sample) -> Clusters:
     return sample.clusters or Clusters(sample.codes, np.arange(len(sample.domains)))
 
 
-def smallest_ratios(clusters: Clusters) -> tuple[float, float]:
+def smallest_ratios(sample: Sample) -> tuple[float, float]:
     """For domains and for clusters, a ratio of variances that the survey cannot tell from zero.
 
     An estimate below it is as likely to be too small as not, so errors are measured as if the
     ratio were this. It is a share of the estimate's standard error where there are no effects.
     """
-    n = clusters.counts
-    in_clusters = float(n @ (n - 1))
-    in_domains = float(np.sum(clusters.by_domain(n) ** 2) - n @ n)
+    n = (sample.clusters or sample).counts
+    in_clusters = float(n @ n) - len(sample)
+    in_domains = float(sample.counts @ sample.counts - n @ n)
     for_u, for_v = (_FLOOR * np.sqrt(2 / max(pairs, 1)) for pairs in (in_domains, in_clusters))
     return (for_u, for_v) if in_domains else (for_v, 0.0)

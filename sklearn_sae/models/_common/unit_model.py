@@ -48,8 +48,14 @@ class UnitModel:
     def residuals(self) -> FloatArray:
         """Each survey row's residual over its standard deviation."""
         sample, variances = self.sample, self.unit_variances
-        left = np.maximum(variances - self.effects.variance_of_units(sample), variances / 20)
-        return (sample.y - self.sample_fixed - self.effects.of_units(sample)) / np.sqrt(left)
+        lowest = clusters_or_domains(sample)
+        taken_up = self.effects.variance_of_lowest(lowest)
+        taken_up = taken_up if self.variance is None else taken_up.take(lowest.codes)
+        scale = 1 / np.sqrt(np.maximum(variances - taken_up, variances / 20))
+        residuals = sample.y - self.sample_fixed
+        residuals -= self.effects.of_units(sample)
+        residuals *= scale.take(lowest.codes) if self.variance is None else scale
+        return residuals
 
     def whitened(self) -> tuple[FloatArray, FloatArray]:
         """Residuals of units and of domains that are independent standard normal under the model.
@@ -105,6 +111,9 @@ class UnitModel:
         variances = np.array([self.effects.sigma2_u, self.effects.sigma2_cluster])
         ratios = np.maximum(variances / self.sigma2_e, least)
         clusters, precision = clusters_or_domains(self.sample), self.sigma2_e / self.unit_variances
+        if self.weights is None and self.variance is None:
+            counts = (self.sample.clusters or self.sample).counts
+            return Shrinkage(clusters, counts, counts, *ratios)
         return Shrinkage.of_units(clusters, self._weights, precision, *ratios)
 
     def cluster_residuals(self) -> FloatArray:

@@ -1,8 +1,9 @@
 """What the estimators built on the nested-error model share."""
 
 import copy
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
+from operator import is_
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -35,6 +36,17 @@ _BACKFITS = 2
 _SPREADS_DIFFER = 0.2  # a lenient test, since the spreads are shrunk anyway
 
 
+@dataclass(frozen=True, eq=False)
+class _Held:
+    """A ``UnitModel`` with what it was made from. It is large, so a pickle leaves it out."""
+
+    parts: tuple[object, ...]
+    model: UnitModel
+
+    def __reduce__(self) -> tuple[type[None], tuple[()]]:
+        return type(None), ()
+
+
 class NestedErrorModel(ClusteredModel):
     """Fits ``y = x'b + u + v + e``. A subclass has these parameters, and says what to predict.
 
@@ -55,6 +67,7 @@ class NestedErrorModel(ClusteredModel):
     _in_mean: BoolArray | None = None  # the columns of X that get a coefficient, if not all
     _variance: UnitVariance | None = None
     _shape: ErrorShape | None = None  # set only in a copy, by _with_errors
+    _held: _Held | None = None
 
     def _check_params(self) -> None:
         super()._check_params()
@@ -146,7 +159,10 @@ class NestedErrorModel(ClusteredModel):
     def _unit_model(self) -> UnitModel:
         """The fit, as predictions and bootstrap populations need it."""
         sample, fit = self._sample, self._state
-        return UnitModel(
+        parts = sample, fit, self._variance, self._shape
+        if self._held is not None and all(map(is_, self._held.parts, parts)):
+            return self._held.model
+        model = UnitModel(
             sample=sample,
             fixed=fit.fixed if isinstance(fit, NestedErrorFit) else fit.fixed.__call__,
             sample_fixed=fit.fixed(sample.X),
@@ -157,6 +173,9 @@ class NestedErrorModel(ClusteredModel):
             weights=sample.weights if fit.is_weighted else None,
             shape=self._shape,
         )
+        if self._is_refit:  # a replicate asks several times; the user's own model stays small
+            self._held = _Held(parts, model)
+        return model
 
     def _with_errors(self, errors: str, in_bins: bool = True) -> Self | None:
         sample, model, other = self._sample, self._unit_model(), copy.copy(self)
@@ -169,7 +188,7 @@ class NestedErrorModel(ClusteredModel):
         other._is_refit, bend = True, np.zeros(len(sample))
         for _ in range(_BACKFITS if bends else 0):
             bend = shape.means[shape.bin_of(model.sample_fixed)] * np.sqrt(model.unit_variances)
-            other._sample = replace(sample, y=sample.y - bend)
+            other._sample = sample.evolve(y=sample.y - bend)
             other._state = other._solve(other._sample)
             model = other._unit_model()
             bend /= np.sqrt(model.unit_variances)
