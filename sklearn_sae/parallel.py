@@ -1,12 +1,15 @@
-"""Run independent tasks through joblib, with a progress bar where someone is watching."""
+"""Run independent tasks side by side, with a progress bar where someone is watching."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
-from joblib import effective_n_jobs
-from joblib.parallel import get_active_backend
+from joblib import cpu_count, effective_n_jobs, parallel_config
+from joblib.parallel import ThreadingBackend, get_active_backend
+from sklearn import get_config, set_config
 from sklearn.utils.parallel import Parallel, delayed
 from threadpoolctl import ThreadpoolController
 
@@ -50,23 +53,65 @@ def _with_progress(results: Iterable[T], total: int, description: str) -> Iterab
     )
 
 
-def run_tasks(
-    function: Callable[[Any], T], tasks: Sequence[Any], n_jobs: int | None, description: str
-) -> list[T]:
-    """``[function(task) for task in tasks]``, in threads or on the active joblib backend.
+def stream_tasks(
+    function: Callable[[Any], T],
+    tasks: Sequence[Any],
+    n_jobs: int | None,
+    description: str,
+    receive: Callable[[T], None],
+) -> None:
+    """Pass each ``function(task)`` to ``receive``, in order, while later tasks are still running.
 
-    BLAS runs on one thread meanwhile, so cores are not oversubscribed and no result depends on
-    ``n_jobs``. Keep a task to about a second: Ctrl-C takes effect between tasks.
+    They run in threads, or on the active joblib backend. BLAS runs on one thread meanwhile, so
+    cores are not oversubscribed and no result depends on ``n_jobs``. Keep a task to about a
+    second: Ctrl-C takes effect between tasks.
     """
-    with _thread_pools().limit(limits=1, user_api="blas"):
-        if effective_n_jobs(n_jobs) == 1:
+    with _thread_pools().limit(limits=1, user_api="blas"), ExitStack() as stack:
+        backend, _ = get_active_backend(prefer="threads")
+        if (count := effective_n_jobs(n_jobs)) == 1:
             results: Iterable[T] = map(function, tasks)
+        elif type(backend) is ThreadingBackend:
+            results = stack.enter_context(_threads(count)).map(function, tasks)
         else:
-            backend, _ = get_active_backend(prefer="threads")
             return_as = "generator" if backend.supports_return_generator else "list"
             parallel = Parallel(n_jobs=n_jobs, prefer="threads", return_as=return_as)
             results = parallel(delayed(_call)(function, task) for task in tasks)
-        return list(_with_progress(results, len(tasks), description))
+        for result in _with_progress(results, len(tasks), description):
+            receive(result)
+
+
+def run_tasks(
+    function: Callable[[Any], T], tasks: Sequence[Any], n_jobs: int | None, description: str
+) -> list[T]:
+    """``[function(task) for task in tasks]``, run as in ``stream_tasks``."""
+    results: list[T] = []
+    stream_tasks(function, tasks, n_jobs, description, results.append)
+    return results
+
+
+def in_threads(function: Callable[[Any], T], tasks: Sequence[Any], n_jobs: int | None) -> list[T]:
+    """The same for work on large arrays of this process, whatever the backend."""
+    count = 1 if len(tasks) < 2 else min(effective_n_jobs(n_jobs), cpu_count())
+    if count == 1:
+        return list(map(function, tasks))
+    with _threads(count) as pool:
+        return list(pool.map(function, tasks))
+
+
+@contextmanager
+def _threads(count: int) -> Iterator[ThreadPoolExecutor]:
+    """Threads with the settings that joblib's would have. Those are polled, 10 ms at a time."""
+    config, (nested, n_jobs) = get_config(), ThreadingBackend(nesting_level=0).get_nested_backend()
+
+    def configure() -> None:
+        set_config(**config)
+        parallel_config(nested, n_jobs=n_jobs)
+
+    pool = ThreadPoolExecutor(count, initializer=configure)
+    try:
+        yield pool
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def _call(function: Callable[[Any], T], task: Any) -> T:

@@ -10,6 +10,7 @@ from ..carriers.rows import Rows
 from ..carriers.sample import Sample
 from ..exceptions import BenchmarkWarning, warn
 from ..frames.regions import Regions
+from ..stacks import solve, times
 from ._benchmark import Benchmark
 from ._sharing import divide
 
@@ -49,24 +50,47 @@ class ModelScaleBenchmark(Benchmark):
         return sample
 
 
-def coefficient_effects(equations: MixedEquations, rows: Rows) -> FloatArray:
-    """How each row's total moves with the coefficients, its effect following; shape (k, rows)."""
-    absorbed = (rows.unobserved * equations.shrinkage)[..., None, :] * equations.sample_means.T
-    return equations.rest.T - absorbed
+def regional_products(regions: Regions, weights: FloatArray, columns: FloatArray) -> FloatArray:
+    """Each region's sum of ``weights`` times each of k columns; shape (k, regions)."""
+    if len(regions) == 1:
+        return (weights @ columns)[..., None]
+    return regions.sum(weights[..., None, :] * columns.T)
+
+
+class CoefficientEffects:
+    """How each row's total moves with the coefficients, its effect following.
+
+    That is a matrix of rows by k in each replicate, which is never formed for many of them.
+    """
+
+    def __init__(self, equations: MixedEquations, rows: Rows) -> None:
+        self.rest, self.means = equations.rest, equations.sample_means
+        self.absorbed = rows.unobserved * equations.shrinkage
+
+    def of(self, change: FloatArray) -> FloatArray:
+        """What a change of the coefficients does to each row."""
+        return change @ self.rest.T - self.absorbed * (change @ self.means.T)
+
+    def by_region(self, regions: Regions, slopes: FloatArray | None = None) -> FloatArray:
+        """Each region's sum of the effects times the rows' slopes; shape (k, regions)."""
+        slopes = np.ones(len(self.rest)) if slopes is None else slopes
+        whole = regional_products(regions, slopes, self.rest)
+        return whole - regional_products(regions, slopes * self.absorbed, self.means)
 
 
 class LeastChange:
     """The change of the rows' totals that costs the least joint likelihood of (b, u).
 
-    The totals' errors have covariance ``diag(own) + shared' shared``. Working with the k rows
-    of ``shared`` keeps the cost at O(rows k^2) for any number of regions.
+    The totals' errors have covariance ``diag(own)`` plus a part of rank k, from the coefficients.
+    Working with its factor keeps the cost at O(rows k^2) for any number of regions.
     """
 
     def __init__(self, equations: MixedEquations, rows: Rows, regions: Regions) -> None:
         self.regions = regions
-        root = np.swapaxes(equations.coef_root, -1, -2)
-        self.shared = root @ coefficient_effects(equations, rows)
-        per_unit = np.sum(self.shared**2, axis=(-2, -1))[..., None] / (rows.size @ rows.size)
+        self.root, self.effects = equations.coef_root, CoefficientEffects(equations, rows)
+        # The floor matters only where the effects vanish, and so absorb nothing.
+        squares = equations.rest.T @ equations.rest / (rows.size @ rows.size)
+        per_unit = np.einsum("...ik,...jk,ij->...", self.root, self.root, squares)[..., None]
         floor = np.where(per_unit > 0, _VANISHING * per_unit, 1e-200)
         if len(regions) > 1:
             floor = np.maximum(floor, equations.least_variance)
@@ -75,30 +99,28 @@ class LeastChange:
     def __call__(self, gaps: FloatArray, slopes: FloatArray | None = None) -> FloatArray:
         """The changes for which each region's sum of ``slopes * change`` is its gap."""
         regions = self.regions
-        slopes = np.ones(1) if slopes is None else slopes
-        shared = regions.sum(self.shared * slopes[..., None, :])
-        own = regions.sum(self.own * slopes**2)
+        shared = np.swapaxes(self.root, -1, -2) @ self.effects.by_region(regions, slopes)
+        pushed = self.own if slopes is None else self.own * slopes
+        own = regions.sum(pushed if slopes is None else pushed * slopes)
         k, count = shared.shape[-2:]
         if count <= k:  # solve in the smaller space: it is the well-conditioned one
             matrix = np.swapaxes(shared, -1, -2) @ shared
             matrix += np.where(own > 0, own, 1.0)[..., None] * np.eye(count)
-            multipliers = np.linalg.solve(matrix, gaps[..., None])
-            move = shared @ multipliers
+            move = times(shared, solve(matrix, gaps))
         else:
             scaled = divide(shared, own[..., None, :])
             matrix = np.eye(k) + scaled @ np.swapaxes(shared, -1, -2)
-            move = np.linalg.solve(matrix, scaled @ gaps[..., None])
-        move = np.swapaxes(move, -1, -2)
-        left = gaps - (move @ shared)[..., 0, :]
-        by_effects = self.own * slopes * regions.spread(divide(left, own))
-        return (move @ self.shared)[..., 0, :] + by_effects
+            move = solve(matrix, times(scaled, gaps))
+        left = gaps - times(np.swapaxes(shared, -1, -2), move)
+        by_effects = pushed * regions.spread(divide(left, own))
+        return self.effects.of(times(self.root, move)) + by_effects
 
     def warn_if_cancelling(self, change: FloatArray, name: str) -> None:
         """Warn of changes beyond the model's error that offset each other within regions."""
         if change.ndim > 1:  # a batch of bootstrap replicates
             return
         gross, net = np.abs(change).sum(), np.abs(self.regions.sum(change)).sum()
-        variance = self.own.sum() + np.sum(self.shared**2)
+        variance = self.own.sum() + np.sum(self.effects.of(self.root.T) ** 2)
         if gross > _CANCELLING * net and change @ change > variance:
             warn(
                 f"{name} meets the targets by changing the regression's slopes, as happens when "

@@ -5,7 +5,8 @@ import numpy as np
 from .._arrays import FloatArray
 from ..carriers.estimates import Estimates
 from ..frames.regions import Regions
-from ._equations import ModelScaleBenchmark, coefficient_effects, equations_of
+from ..stacks import solve, times
+from ._equations import CoefficientEffects, ModelScaleBenchmark, equations_of, regional_products
 from ._sharing import divide
 
 # With equal sampling fractions the new column repeats the intercept. The estimates are unique
@@ -36,9 +37,9 @@ class PSWBenchmark(ModelScaleBenchmark):
         rows = estimates.rows
         equations = equations_of(estimates)
         # The system is solved for the change from the EBLUP, with the new columns eliminated.
-        exposure = rows.unobserved * (1 - equations.shrinkage) * (equations.weight > 0)
+        exposure = rows.unobserved * (equations.weight > 0) * (1 - equations.shrinkage)
         by_column = exposure * divide(rows.unobserved, equations.weight)
-        by_coefficients = coefficient_effects(equations, rows)
+        by_coefficients = CoefficientEffects(equations, rows)
         column_squares = regions.sum(by_column)
         empty = (column_squares == 0) & (regions.sum(rows.unobserved) > 0)
         if empty.any():
@@ -46,19 +47,19 @@ class PSWBenchmark(ModelScaleBenchmark):
                 f"PSWBenchmark needs a partly sampled domain{self._in_regions(regions, empty)}, "
                 "since its column is zero elsewhere. Use PfeffermannBarnardBenchmark."
             )
-        column_cross = regions.sum(exposure[..., None, :] * equations.sample_means.T)
+        column_cross = regional_products(regions, exposure, equations.sample_means)
         column_residual = regions.sum(exposure * equations.residual)
-        effects = regions.sum(by_coefficients)
+        effects = by_coefficients.by_region(regions)
         new_row = -effects - column_cross
 
         half_row = divide(new_row, 2 * column_squares[..., None, :])
         coupling = half_row + divide(column_cross, column_squares[..., None, :])
         matrix = (1 + _RIDGE) * equations.information
         matrix = matrix + half_row @ _transposed(column_cross) - coupling @ _transposed(effects)
-        right = half_row @ column_residual[..., None] - coupling @ gaps[..., None]
-        change = _transposed(np.linalg.solve(matrix, right))
-        column_coef = divide(gaps - (change @ effects)[..., 0, :], column_squares)
-        moved = (change @ by_coefficients)[..., 0, :] + by_column * regions.spread(column_coef)
+        right = times(half_row, column_residual) - times(coupling, gaps)
+        change = solve(matrix, right)
+        column_coef = divide(gaps - times(_transposed(effects), change), column_squares)
+        moved = by_coefficients.of(change) + by_column * regions.spread(column_coef)
         return estimates.values + moved / rows.size
 
 

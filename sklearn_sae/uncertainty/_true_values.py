@@ -12,9 +12,10 @@ from ..exceptions import collect_warnings
 from ..inputs.limits import require_memory
 from ..models.area_level._effects_model import EffectsModel
 from ..parallel import seed_sequence
-from .bootstrap import Replicates, bootstrap
+from .bootstrap import bootstrap
 from .errors import analytic_error
-from .intervals import each_quantity, studentised_errors
+from .intervals import each_quantity, link_of, studentised_errors
+from .replicates import Replicates
 from .reporting import Reporting
 
 # Limits are found at these multipliers, and interpolated between them.
@@ -39,7 +40,7 @@ def draw_true_values(
         rng = np.random.default_rng(seed_sequence(random_state))
         draws = _from_formula(values, error, rng, count)
     else:
-        replicates = bootstrap(estimates, reporting, count, random_state, n_jobs)
+        replicates = bootstrap(estimates, reporting, count, random_state, n_jobs).replicates
         with collect_warnings():
             spread = run_chain(estimates.steps, estimates.rows, with_spread=True).spread
         spread = None if spread is None else reporting.spread(spread)
@@ -84,7 +85,8 @@ def _from_replicates(
     if values.ndim > 1:
         quantities = each_quantity(estimates, values, spread, replicates)
         return np.stack([_from_replicates(*each) for each in quantities], axis=1)
-    link, errors, unit = studentised_errors(estimates, values, spread, replicates)
+    link = link_of(estimates, values, replicates)
+    errors, unit = studentised_errors(estimates, link, values, spread, replicates)
     # The allowance for a fixed target rises from one replicate to the next, so they are shuffled.
     errors = np.random.default_rng(0).permutation(errors) * unit
     return np.where(errors == 0, values, link.inverse(link.clip(link.forward(values) - errors)))

@@ -1,8 +1,10 @@
 """The parametric bootstrap of a whole chain."""
 
 from collections import Counter
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,47 +26,59 @@ from ..carriers.estimates import Estimates
 from ..carriers.sample import Sample
 from ..exceptions import ResamplingWarning, TransformWarning, collect_warnings, warn
 from ..inputs.limits import require_memory
-from ..parallel import run_tasks, seed_sequence
+from ..parallel import seed_sequence, stream_tasks
+from .intervals import may_need_link
+from .replicates import Gathered, Replicates, mean_squared_errors
 from .reporting import Reporting
 
 # Task sizes never depend on n_jobs, so neither do the random numbers.
 _BATCH_VALUES = 25_000
+_MOST_MERGED = 4
+_TASKS_AHEAD = 8
 _REFITS_PER_TASK = 4
 _PILOT_DRAWS = 100
-_ENOUGH_TO_JUDGE = 50
-_ESTIMATES_JUDGED = 200
 _FAILURES = (ValueError, ArithmeticError)  # LinAlgError is a ValueError
 
 
-class Replicates(NamedTuple):
-    """Estimates, true values and (where the model has one) spread, with a row per replicate."""
+class Bootstrapped(NamedTuple):
+    """The replicates that did not fail, their MSE, and the tallies for the table's ``attrs``."""
 
-    values: FloatArray
-    truth: FloatArray
-    spread: FloatArray | None
+    replicates: Replicates
+    mse: FloatArray
     counts: dict[str, int]
-
-    def of_quantity(self, j: int) -> "Replicates":
-        """Those of one among several quantities."""
-        spread = None if self.spread is None else self.spread[:, j]
-        return Replicates(self.values[:, j], self.truth[:, j], spread, self.counts)
 
 
 class _Outcome(NamedTuple):
-    """What one task gives: blocks of (values, truth, spread), tallies, and its errors."""
+    """What one task gives: blocks of replicates and whether each is finite, tallies, errors."""
 
-    blocks: list[tuple[FloatArray, FloatArray, FloatArray | None]]
+    blocks: list[tuple[Replicates, bool]]
     counts: Counter[str]
     errors: list[str]
+
+
+def _in_shape(values: FloatArray, shape: tuple[int, ...]) -> FloatArray:
+    """``broadcast_to``, which is slow, only where it is needed."""
+    is_whole = np.size(values) == prod(shape)
+    return np.reshape(values, shape) if is_whole else np.broadcast_to(values, shape)
 
 
 class _Runner:
     """Runs the replicates of one task. Subclasses say how to get a block of them."""
 
     task_size: int
+    most_merged = 1
 
     def __init__(self, estimates: Estimates, reporting: Reporting) -> None:
         self.rows, self.steps, self.reporting = estimates.rows, estimates.steps, reporting
+        self.needs_values = may_need_link(estimates)
+
+    def task_sizes(self, left: int) -> Iterator[int]:
+        """Large tasks make threads meet less often, and small ones let them finish together."""
+        while left:
+            merged = min(max(left // (_TASKS_AHEAD * self.task_size), 1), self.most_merged)
+            size = min(merged * self.task_size, left)
+            left -= size
+            yield size
 
     def _run(self, rng: np.random.Generator, count: int, counts: Counter[str]) -> Estimates:
         raise NotImplementedError
@@ -76,10 +90,12 @@ class _Runner:
         outcome.counts["n_not_converged"] += stalled
         assert estimates.truth is not None
         shape, mean = estimates.values.shape, self.reporting.mean
-        spread = None if estimates.spread is None else np.broadcast_to(estimates.spread, shape)
-        truth = np.broadcast_to(estimates.truth, shape)
+        spread = None if estimates.spread is None else _in_shape(estimates.spread, shape)
         spread = None if spread is None else self.reporting.spread(spread)
-        outcome.blocks.append((mean(estimates.values), mean(truth), spread))
+        values, truth = mean(estimates.values), mean(_in_shape(estimates.truth, shape))
+        errors = values - truth
+        block = (values, truth) if self.needs_values else (errors, None)
+        outcome.blocks.append((Replicates(*block, spread), bool(np.isfinite(errors).all())))
 
     def _one_by_one(self, seed: np.random.SeedSequence, count: int, outcome: _Outcome) -> None:
         for i in range(count):
@@ -140,7 +156,7 @@ class _Batches(_Runner):
         if self.later and offered(estimates.model, DrawsFromDesign) is not None:
             self._prepare_for_design_draws()
         domains = max(len(self.rows), len(estimates.model._sample.domains))
-        self.task_size = max(1, _BATCH_VALUES // domains)
+        self.task_size, self.most_merged = max(1, _BATCH_VALUES // domains), _MOST_MERGED
 
     def _prepare_for_design_draws(self) -> None:
         # A fixed stream: what the steps decide here belongs to the survey, not to random_state.
@@ -184,7 +200,7 @@ def bootstrap(
     n_resamples: int,
     random_state: Any,
     n_jobs: int | None,
-) -> Replicates:
+) -> Bootstrapped:
     """Draw populations from the fitted model, and run the whole chain on each one's survey."""
     values = reporting.mean(estimates.values)
     require_memory(
@@ -194,28 +210,24 @@ def bootstrap(
     )
     with collect_warnings():  # predicting has already given them
         runner = _runner(estimates, reporting)
-    starts = range(0, n_resamples, runner.task_size)
-    seeds = seed_sequence(random_state).spawn(len(starts))
-    sizes = [min(runner.task_size, n_resamples - start) for start in starts]
-    outcomes = run_tasks(runner, list(zip(seeds, sizes, strict=True)), n_jobs, "Bootstrap")
+    sizes = list(runner.task_sizes(n_resamples))
+    seeds = seed_sequence(random_state).spawn(len(sizes))
+    gathered = Gathered(n_resamples, values.shape)
+    tallies: Counter[str] = Counter()
+    errors: list[str] = []
 
-    blocks = [block for outcome in outcomes for block in outcome.blocks]
-    errors = [error for outcome in outcomes for error in outcome.errors]
-    kept = np.zeros(0, dtype=bool)
-    if blocks:
-        drawn, truth = (np.concatenate([block[i] for block in blocks]) for i in range(2))
-        # A row that the model has no estimate or no error for stays missing, and is no failure.
-        finite = np.isfinite(drawn - truth).reshape(len(drawn), -1)
-        kept = finite[:, finite.any(axis=0)].all(axis=1)
-    counts = {"n_resamples": n_resamples, "n_failed": n_resamples - int(kept.sum())}
-    for name in ("n_not_converged", "n_clipped"):
-        counts[name] = int(sum(outcome.counts[name] for outcome in outcomes))
+    def receive(outcome: _Outcome) -> None:
+        for block, is_finite in outcome.blocks:
+            gathered.add(block, is_finite)
+        tallies.update(outcome.counts)
+        errors.extend(outcome.errors[:1])
+
+    stream_tasks(runner, list(zip(seeds, sizes, strict=True)), n_jobs, "Bootstrap", receive)
+    replicates = gathered.usable()
+    counts = {"n_resamples": n_resamples, "n_failed": n_resamples - len(replicates.values)}
+    counts |= {name: int(tallies[name]) for name in ("n_not_converged", "n_clipped")}
     _report(counts, errors[0] if errors else "an estimate was not finite.")
-    drawn, truth = drawn[kept], truth[kept]
-    _warn_if_dominated(drawn - truth)
-    spreads = [block[2] for block in blocks if block[2] is not None]
-    spread = np.concatenate(spreads)[kept] if len(spreads) == len(blocks) else None
-    return Replicates(drawn, truth, spread, counts)
+    return Bootstrapped(replicates, mean_squared_errors(replicates, n_jobs), counts)
 
 
 def _report(counts: dict[str, int], first_error: str) -> None:
@@ -239,21 +251,4 @@ def _report(counts: dict[str, int], first_error: str) -> None:
             f"{counts['n_clipped']} bootstrap draws fell outside the range of the transform's "
             "inverse and were moved to its limit.",
             TransformWarning,
-        )
-
-
-def _warn_if_dominated(errors: FloatArray) -> None:
-    """Warn when a few replicates make most of the MSE of most estimates."""
-    if len(errors) < _ENOUGH_TO_JUDGE:
-        return
-    step = max(1, errors[0].size // _ESTIMATES_JUDGED)
-    squares = np.sort(errors.reshape(len(errors), -1)[:, ::step] ** 2, axis=0)
-    totals, largest = squares.sum(axis=0), squares[-(len(errors) // 20) :].sum(axis=0)
-    # Of normal errors, the largest 5% make 28% of the MSE.
-    if 2 * np.count_nonzero(largest > 0.75 * totals) > np.count_nonzero(totals > 0):
-        warn(
-            "In most domains, 5% of the bootstrap replicates make over 75% of the MSE: the method "
-            "has rare, very large errors on such data. The MSE and the CV then depend much on "
-            "random_state. Use more replicates, or a more stable method.",
-            ResamplingWarning,
         )

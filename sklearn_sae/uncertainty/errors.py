@@ -65,14 +65,13 @@ def measure(
                 f"short. Use at least {int(np.ceil(level / (1 - level) - 1e-9))}.",
                 ResamplingWarning,
             )
-        replicates = bootstrap(estimates, reporting, n_resamples, random_state, n_jobs)
+        replicates, mse, counts = bootstrap(estimates, reporting, n_resamples, random_state, n_jobs)
         with collect_warnings():
             spread = run_chain(estimates.steps, estimates.rows, with_spread=True).spread
         spread = None if spread is None else reporting.spread(spread)
-        mse = np.mean((replicates.values - replicates.truth) ** 2, axis=0)
-        notes = {"mse": "bootstrap", **replicates.counts}  # type: ignore[dict-item]
+        notes = {"mse": "bootstrap", **counts}  # type: ignore[dict-item]
         lower, upper = bootstrap_interval(
-            estimates, values, spread, replicates, level, simultaneous
+            estimates, values, spread, replicates, level, simultaneous, n_jobs
         )
     lower, upper = np.clip(lower, *estimates.bounds), np.clip(upper, *estimates.bounds)
     if (

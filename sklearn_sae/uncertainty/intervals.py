@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import lru_cache, reduce
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from ..base.quantity import Bounds
 from ..carriers.estimates import Estimates
 from ..parallel import seed_sequence
 from ..scales import Arcsine, BoxCox, Scale
-from .bootstrap import Replicates
+from .replicates import Replicates
 
 FAMILIES = (None, "bonferroni", "multivariate_t", "independent_t", "scheffe")
 
@@ -96,30 +97,48 @@ def analytic_interval(
     return values - reach, values + reach
 
 
-def _link(estimates: Estimates, *values: FloatArray) -> Scale:
+def may_need_link(estimates: Estimates) -> bool:
+    """Whether ``link_of`` can give another scale than y's own, for any of the quantities."""
+    low, high = map(np.asarray, estimates.bounds)
+    return estimates.left_scale is not None or bool(((low == 0) & (high == 1)).any())
+
+
+def link_of(estimates: Estimates, values: FloatArray, replicates: Replicates) -> Scale:
     """The scale on which the quantity's errors are nearly symmetric."""
     if tuple(estimates.bounds) == (0, 1):
         return Arcsine()
-    if estimates.left_scale is not None:
+    if estimates.left_scale is not None and replicates.truth is not None:
         logarithm = BoxCox(shift=estimates.left_scale.shift)
-        if all(logarithm.is_valid(each).all() for each in values):
+        everything = values, replicates.values, replicates.truth
+        if all(logarithm.is_valid(each.min()) for each in everything):
             return logarithm
     return Scale()
 
 
-def _slope(link: Scale, values: FloatArray) -> FloatArray:
-    """The link's slope. That of the arcsine is kept above zero at a proportion of 0 or 1."""
+def _carried(spread: FloatArray, link: Scale, values: FloatArray) -> FloatArray:
+    """A spread on the link's scale. The arcsine's slope is kept above zero at 0 and 1."""
+    if link == Scale():
+        return spread
     slope = link.slope(values)
-    return np.maximum(slope, 2e-6) if link == Arcsine() else slope
+    return spread / (np.maximum(slope, 2e-6) if link == Arcsine() else slope)
 
 
 def _upper_quantile(values: FloatArray, level: float) -> FloatArray:
-    """Along the first axis, at rank ``level (B + 1)``: a new draw falls below with that chance."""
+    """Along the first axis, at rank ``level (B + 1)``: a new draw falls below with that chance.
+
+    The values may be left in another order.
+    """
     rank = min(max(level * (len(values) + 1) - 1, 0), len(values) - 1)
     low = int(rank)
-    ordered = np.sort(np.moveaxis(values, 0, -1).copy(), axis=-1)
-    below, above = ordered[..., low], ordered[..., min(low + 1, len(values) - 1)]
+    split = np.ascontiguousarray(values.T)
+    split.partition(low, axis=-1)
+    below, above = split[..., low], np.fmin.reduce(split[..., min(low + 1, len(values) - 1) :], -1)
     return below + (rank - low) * (above - below)
+
+
+@lru_cache(maxsize=1)
+def _normal_scores(count: int) -> FloatArray:
+    return special.ndtri((np.arange(count) + 0.5) / count)
 
 
 def each_quantity(
@@ -133,24 +152,26 @@ def each_quantity(
 
 
 def studentised_errors(
-    estimates: Estimates, values: FloatArray, spread: FloatArray | None, replicates: Replicates
-) -> tuple[Scale, FloatArray, FloatArray]:
-    """A scale, each replicate's errors on it over their spread, and the survey's own spread."""
-    link = _link(estimates, values, replicates.values, replicates.truth)
-    errors = link.forward(replicates.values) - link.forward(replicates.truth)
+    estimates: Estimates,
+    link: Scale,
+    values: FloatArray,
+    spread: FloatArray | None,
+    replicates: Replicates,
+) -> tuple[FloatArray, FloatArray]:
+    """On the link's scale: each replicate's errors over their spread, and the survey's spread."""
+    errors = replicates.errors(link)
     if any(step._holds_target() for step in split_chain(estimates.steps)[1]):
         # A fixed target is off by the same amount in every replicate. That amount is one draw of
         # its unknown error, so the interval must allow for others, as the MSE does.
-        scores = special.ndtri((np.arange(len(errors)) + 0.5) / len(errors))
-        errors = errors + np.multiply.outer(scores - 1, errors.mean(axis=0))
+        errors = errors + np.multiply.outer(_normal_scores(len(errors)) - 1, errors.mean(axis=0))
     unit = np.ones(values.shape)
     if spread is not None and replicates.spread is not None:
         # A spread can collapse where the error does not, as when a variance is estimated at zero.
-        floor = _LEAST_SPREAD * np.sqrt(np.mean(errors**2, axis=0))
+        floor = _LEAST_SPREAD * np.sqrt(np.einsum("ij,ij->j", errors, errors) / len(errors))
         floor = np.where(floor > 0, floor, 1.0)
-        errors = errors / np.fmax(replicates.spread / _slope(link, replicates.values), floor)
-        unit = np.fmax(spread / _slope(link, values), floor)
-    return link, errors, unit
+        errors = errors / np.fmax(_carried(replicates.spread, link, replicates.values), floor)
+        unit = np.fmax(_carried(spread, link, values), floor)
+    return errors, unit
 
 
 def bootstrap_interval(
@@ -160,19 +181,30 @@ def bootstrap_interval(
     replicates: Replicates,
     level: float,
     family: str | None,
+    n_jobs: int | None = None,
 ) -> tuple[FloatArray, FloatArray]:
     """A symmetric bootstrap-t interval, on the log or arcsine scale where the quantity asks it."""
     if values.ndim > 1:
         quantities = each_quantity(estimates, values, spread, replicates)
-        intervals = [bootstrap_interval(*each, level, family) for each in quantities]
+        intervals = [bootstrap_interval(*each, level, family, n_jobs) for each in quantities]
         lower, upper = np.stack(intervals, axis=1)
         return lower, upper
-    link, errors, unit = studentised_errors(estimates, values, spread, replicates)
-    errors = np.abs(errors)
-    reach = _upper_quantile(errors, level)
-    if family == "multivariate_t":
-        relative = np.divide(errors, reach, out=np.zeros(errors.shape), where=reach > 0)
-        reach = reach * _upper_quantile(relative.max(axis=-1, keepdims=True), level)
+    link, is_joint = link_of(estimates, values, replicates), family == "multivariate_t"
+
+    def of_columns(part: Replicates, at: slice) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """Each column's reach and unit; and for a family, each replicate's worst error."""
+        own = None if spread is None else spread[at]
+        errors, unit = studentised_errors(estimates, link, values[at], own, part)
+        reach = _upper_quantile(np.abs(errors), level)
+        if not is_joint:
+            return reach, unit, np.empty(0)
+        relative = np.divide(np.abs(errors), reach, out=np.zeros_like(errors), where=reach > 0)
+        return reach, unit, relative.max(axis=-1, keepdims=True)
+
+    reaches, units, worst = zip(*replicates.by_columns(of_columns, n_jobs), strict=True)
+    reach, unit = np.concatenate(reaches), np.concatenate(units)
+    if is_joint:
+        reach = reach * _upper_quantile(reduce(np.maximum, worst), level)
     elif family is not None:  # these tails lie beyond the replicates, so normal theory extends them
         normal = AnalyticError(np.ones(values.shape[-1]))
         reach = reach * multiplier(normal, level, family) / multiplier(normal, level, None)

@@ -26,7 +26,9 @@ class RegressionBasis:
                 f"A regression needs at least one coefficient and as many rows, but has "
                 f"{n_features + has_intercept} for {plural(n_rows, 'sample')}."
             )
-        centre = X[0] + (X - X[0]).mean(axis=0) if has_intercept else np.zeros(n_features)
+        centre = (
+            X[0] + np.ones(n_rows) @ (X - X[0]) / n_rows if has_intercept else np.zeros(n_features)
+        )
         centred, noise = X - centre, rounding_noise(centre, n_rows)
         rotation = whitening(centred.T @ centred, noise, names, has_intercept)
         return cls(centre, rotation * np.sqrt(n_rows), bool(has_intercept))

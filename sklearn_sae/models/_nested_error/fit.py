@@ -7,14 +7,10 @@ import numpy as np
 
 from ..._arrays import FloatArray
 from ..._kernels import nested_error as kernels
+from ...stacks import inverse, solve, weighted_products
 from .design import Regressors, Response
 
 METHODS = {"reml": kernels.REML, "ml": kernels.ML, "moments": kernels.MOMENTS}
-
-
-def weighted_products(weights: FloatArray, left: FloatArray, right: FloatArray) -> FloatArray:
-    """The sum over domains, or over clusters, of ``weight * left right'``."""
-    return (np.swapaxes(left, -1, -2) * weights[..., None, :]) @ right
 
 
 class NestedErrorFit:
@@ -57,7 +53,7 @@ class NestedErrorFit:
             )
         lead, k = response.sse.shape, regressors.k
         count = response.sse.size
-        ratio, variance, beta, inverse, deviance, converged = kernels.fit_responses(
+        ratio, variance, beta, gls_inverse, deviance, converged = kernels.fit_responses(
             regressors.zbar_by_column,
             regressors.n,
             regressors.within,
@@ -70,7 +66,7 @@ class NestedErrorFit:
         self.ratio, self.sigma2_e = ratio.reshape(*lead, 1), variance.reshape(*lead, 1)
         if method == "ml" and not self.has_effects:
             self.sigma2_e *= 1 - k / len(regressors.codes)
-        self.beta, self.gls_inverse = beta.reshape(*lead, k), inverse.reshape(*lead, k, k)
+        self.beta, self.gls_inverse = beta.reshape(*lead, k), gls_inverse.reshape(*lead, k, k)
         self.deviance = deviance.reshape(lead)  # less a term that does not depend on y
         self.converged = bool(converged.all() and np.isfinite(deviance).all())
 
@@ -85,9 +81,7 @@ class NestedErrorFit:
         if self.is_weighted:
             assert response.weighted_cross is not None
             right = (self.totals * self.unshrunk * means) @ self.zbar + response.weighted_cross
-            self.beta = np.linalg.solve(self.information, right[..., None])[..., 0].astype(
-                np.float64
-            )
+            self.beta = solve(self.information, right)
         self.residuals = means - self.beta @ self.zbar.T
 
     def _shrink(self) -> None:
@@ -152,7 +146,7 @@ class NestedErrorFit:
         between = self.totals**2 * self.unshrunk / self.effective_n
         meat = moments.within_squared + cross + np.swapaxes(cross, -1, -2)
         meat = meat + weighted_products(between, self.zbar, self.zbar)
-        bread = np.linalg.inv(self.information)
+        bread = inverse(self.information)
         return self.sigma2_e[..., None] * (bread @ meat @ bread)
 
     @property

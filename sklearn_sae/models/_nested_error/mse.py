@@ -8,22 +8,19 @@ import numpy as np
 from ..._arrays import FloatArray
 from ...base.descriptions import AnalyticError
 from ...carriers.rows import Rows
-from .fit import NestedErrorFit, weighted_products
+from ...stacks import weighted_products
+from .fit import NestedErrorFit
 from .prediction import effect_variance, rest_totals
 
 _Triple = tuple[FloatArray, FloatArray, FloatArray]
 
 
-def _total(values: FloatArray) -> FloatArray:
-    return values.sum(axis=-1, keepdims=True)
-
-
 def _inverse_information(fit: NestedErrorFit) -> _Triple:
     """Var(s2u), Cov(s2u, s2e) and Var(s2e) of the likelihood estimates."""
     n = fit.regressors.n
-    precision = (1 + n * fit.ratio) ** -2.0
-    uu, ue = _total(n**2 * precision) / 2, _total(n * precision) / 2
-    ee = _total(n - 1 + precision) / 2
+    left = 1 / (1 + n * fit.ratio) if fit.is_weighted else fit.unshrunk
+    sums = (left * left) @ (n[:, None] ** [2, 1, 0] / 2)
+    uu, ue, ee = sums[..., :1], sums[..., 1:2], sums[..., 2:] + (n.sum() - len(n)) / 2
     determinant = uu * ee - ue**2
     return ee / determinant, -ue / determinant, uu / determinant
 
@@ -93,7 +90,7 @@ def analytic_error(fit: NestedErrorFit, rows: Rows) -> AnalyticError:
 
 def spread(fit: NestedErrorFit, rows: Rows) -> FloatArray:
     """The root MSE with g2 as for an intercept alone, which is cheap for many replicates."""
-    of_intercept = fit.sigma2_e / _total(fit.effective_n * fit.unshrunk)
+    of_intercept = fit.sigma2_e / (fit.unshrunk @ fit.effective_n)[..., None]
     variance = effect_variance(fit, rows) + 2 * variance_term(fit, rows)
     variance += of_intercept * rows.take(fit.unshrunk, fill=1.0) ** 2
     return np.sqrt(leading_term(fit, rows, variance))

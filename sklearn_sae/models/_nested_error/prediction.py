@@ -8,6 +8,7 @@ from ..._arrays import FloatArray, IntArray
 from ...base.descriptions import MixedEquations
 from ...carriers.rows import Rows
 from ...frames.block import Block
+from ...stacks import cholesky
 from .design import Regressors
 from .fit import NestedErrorFit
 
@@ -29,7 +30,7 @@ def domain_values(
 ) -> FloatArray:
     """Each row's mean, given the sample's centred means and what the rest adds to z'b."""
     totals = fit.beta @ rest_totals(fit.regressors, rows).T + rows.unobserved * row_effects
-    totals += rows.observed * sample_means[..., rows.codes]
+    totals += rows.observed * sample_means.take(rows.codes, axis=-1)
     return fit.response.centre + totals / rows.size
 
 
@@ -53,7 +54,7 @@ def mixed_equations(fit: NestedErrorFit, rows: Rows) -> MixedEquations:
         shrinkage=rows.take(fit.shrinkage),
         residual=rows.take(fit.residuals),
         effect_variance=effect_variance(fit, rows),
-        coef_root=np.linalg.cholesky(fit.covariance).astype(np.float64, copy=False),
+        coef_root=cholesky(fit.covariance),
         least_variance=fit.sigma2_e
         * fit.least_ratio
         / (1 + rows.take(fit.effective_n) * fit.least_ratio),

@@ -8,9 +8,9 @@ from ..._arrays import FloatArray
 from ..._kernels import two_level as kernels
 from ...carriers.clusters import Clusters
 from ...carriers.sample import Sample
+from ...stacks import weighted_products
 from .._common.effects import Shrinkage, clusters_or_domains
 from .design import Regressors
-from .fit import weighted_products
 
 # At this ratio, domain effects are as good as fixed ones.
 _FIXED = 1e8

@@ -79,11 +79,15 @@ def _columns_by_feature(sample: Sample) -> dict[Any, IntArray]:
 
 def choose_features(X: FloatArray, sizes: FloatArray, features: list[IntArray]) -> list[IntArray]:
     """Features that explain the residuals' ``sizes``, added one by one while they clearly do."""
-    chosen, left, X = [], list(features), X - X.mean(axis=0)
-    sizes, X = sizes - sizes.mean(), X / np.where(X.any(axis=0), X.std(axis=0), 1.0)
-    products, cross, total = X.T @ X, X.T @ sizes, float(sizes @ sizes)
+    chosen, left, X = [], list(features), X - np.ones(len(X)) @ X / len(X)
+    sizes, products = sizes - sizes.mean(), X.T @ X
+    scales = np.sqrt(np.where(products.diagonal() > 0, products.diagonal(), 1.0))
+    products, cross = products / np.outer(scales, scales), sizes @ X / scales
+    total = float(sizes @ sizes)
 
     def explained(columns: IntArray) -> float:
+        if len(columns) == 1:
+            return float(cross[columns[0]] ** 2)
         part = products[columns][:, columns]
         return float(cross[columns] @ np.linalg.lstsq(part, cross[columns], rcond=1e-10)[0])
 

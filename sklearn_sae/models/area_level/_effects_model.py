@@ -1,6 +1,7 @@
 """The base of the area-level models that run on the engine."""
 
 from dataclasses import replace
+from operator import is_
 from typing import Any, ClassVar
 
 import numpy as np
@@ -41,6 +42,7 @@ class EffectsModel(AreaLevelModel):
 
     _link: Scale = Scale()
     _basis: RegressionBasis
+    _basis_for: tuple[object, ...] = ()  # what it was made from, which replicates share
     _inference: Inference
     _nodes: Nodes  # the parameters behind the estimates
     _coef: FloatArray
@@ -125,8 +127,12 @@ class EffectsModel(AreaLevelModel):
                 f"This model needs at least {needed} domains, but has n_samples={len(sample)}. "
                 "Use fewer features."
             )
+        units = sample.X, sample.codes, self.fit_intercept
+        if self._is_refit and self._basis_for and all(map(is_, self._basis_for, units)):
+            return
         X = self._by_domain(sample.X) if self._has_one_period else sample.X
         self._basis = RegressionBasis.of(X, self.fit_intercept, sample.feature_names)
+        self._basis_for = units
 
     def _variance(self, typical: float) -> Variance:
         """A variance parameter with this model's prior."""
@@ -152,7 +158,14 @@ class EffectsModel(AreaLevelModel):
         self.intercept_: Any = float(intercept)
 
     def _regressors(self, rows: Rows) -> FloatArray:
-        return self._basis.transform(rows.X)
+        """The rows remember the last ones: estimates, errors and replicates all ask."""
+        memory: list[tuple[RegressionBasis, FloatArray, FloatArray]] = rows.memo("regressors", list)
+        for basis, X, Z in memory[:1]:
+            if basis is self._basis and X is rows.X:
+                return Z
+        Z = self._basis.transform(rows.X)
+        memory[:] = [(self._basis, rows.X, Z)]
+        return Z
 
     def _scale(self) -> Scale:
         return self._link
@@ -233,7 +246,7 @@ class EffectsModel(AreaLevelModel):
         if not self._integrates():
             return self._nodes.values[0]
         nodes = self._inference.nodes
-        return nodes.values[rng.choice(len(nodes.weights), p=nodes.weights)]
+        return nodes.values[nodes.choose(rng)]
 
     def _true_values(
         self, drawn: FloatArray, rows: Rows, ranks: IntArray, rng: np.random.Generator

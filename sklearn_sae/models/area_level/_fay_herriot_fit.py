@@ -10,11 +10,16 @@ from ..._kernels import fay_herriot as kernels
 from ...base.descriptions import MixedEquations
 from ...carriers.draws import Draws
 from ...carriers.rows import Rows
+from ...stacks import cholesky, inverse
 
 METHODS = {"reml": kernels.REML, "ml": kernels.ML, "moments": kernels.MOMENTS}
 ADJUSTMENTS = {False: kernels.NEVER, True: kernels.ALWAYS, "if_zero": kernels.IF_ZERO}
 # Stands for a sampling variance of zero, relative to a typical one, so that weights stay finite.
 _NEARLY_ZERO = 1e-10
+
+
+def _middle(values: FloatArray) -> float:
+    return np.partition(values, len(values) // 2)[len(values) // 2]
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +49,7 @@ class FayHerriotFit:
         start = np.linalg.solve(Z.T @ Z, (ys @ Z).T).T
         residuals = ys - start @ Z.T
         positive = psi[psi > 0]
-        typical = np.median(positive) if len(positive) else np.mean(residuals**2) or 1.0
+        typical = _middle(positive) if len(positive) else np.mean(residuals**2) or 1.0
         floor = _NEARLY_ZERO * float(typical)
         variance, coef, covariance, noise, bias = kernels.fit_replicates(
             np.ascontiguousarray(Z.T),
@@ -95,8 +100,12 @@ class FayHerriotFit:
         return self.psi * self.weights
 
     @cached_property
+    def fixed(self) -> FloatArray:
+        return self.coef @ self.Z.T
+
+    @cached_property
     def residuals(self) -> FloatArray:
-        return self.y - self.coef @ self.Z.T
+        return self.y - self.fixed
 
     @cached_property
     def effects(self) -> FloatArray:
@@ -118,9 +127,9 @@ class FayHerriotFit:
 
     def loadings(self, Z: FloatArray, rows: Rows) -> FloatArray:
         """Each row's error due to the coefficients, in independent parts: its square is g2."""
-        own = self.Z[rows.codes]
+        own = self.Z.T.take(rows.codes, axis=1).T
         exposure = Z - own + rows.take(self.pull, 1.0)[..., None] * own
-        return exposure @ np.linalg.cholesky(self.covariance)
+        return exposure @ cholesky(self.covariance)
 
     def mse(self, Z: FloatArray, rows: Rows) -> FloatArray:
         loadings = self.loadings(Z, rows)
@@ -132,14 +141,14 @@ class FayHerriotFit:
 
     def equations(self, Z: FloatArray, rows: Rows, effect_variance: FloatArray) -> MixedEquations:
         return MixedEquations(
-            information=np.asarray(np.linalg.inv(self.covariance), np.float64),
+            information=inverse(self.covariance),
             rest=rows.unobserved[:, None] * Z,
             sample_means=rows.take(self.Z.T).T,
             weight=rows.take(self.precision),
             shrinkage=rows.take(1 - self.pull),
             residual=rows.take(self.residuals),
             effect_variance=effect_variance,
-            coef_root=np.asarray(np.linalg.cholesky(self.covariance), np.float64),
+            coef_root=cholesky(self.covariance),
         )
 
     def draw(

@@ -16,7 +16,7 @@ from ._base import name_flagged
 from ._effects_model import EffectsModel
 from ._engine.inference import System
 from ._engine.linear import Effects, LinearSystem, Panel
-from ._engine.population import draw_population
+from ._engine.population import Populations
 from ._proportions import fit_proportions, kept_finite, with_trials
 
 # Where a variance's standard error is at most this share of it, the second-order MSE holds.
@@ -113,9 +113,7 @@ class NormalErrorModel(EffectsModel):
         def fit(y: FloatArray, variance: FloatArray) -> tuple[FloatArray, FloatArray]:
             self._seen = y, variance
             self._fit_normal(y, variance)
-            own = self._own_rows()
-            centre, leading = self._moments(own)
-            fixed = self._regressors(own) @ self._coef
+            fixed, centre, leading = self._own_moments()
             self._describe_domains(centre - fixed, leading, variance)
             # On y's own scale, a variance that followed the estimate's error would bias it.
             return fixed if self._link == Scale() else centre, leading
@@ -126,6 +124,11 @@ class NormalErrorModel(EffectsModel):
         else:
             fit(self._link.forward(sample.y), sample.extras["variance"])
         self._check_fit()
+
+    def _own_moments(self) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """Each survey row's fixed part, and its ``_moments``."""
+        own = self._own_rows()
+        return self._regressors(own) @ self._coef, *self._moments(own)
 
     def _fit_normal(self, y: FloatArray, variance: FloatArray) -> None:
         self._infer(self._system(y, variance), has_exact=not variance.all())
@@ -181,19 +184,10 @@ class NormalErrorModel(EffectsModel):
 
     def _population(self, rows: Rows) -> Callable[[np.random.Generator], tuple[FloatArray, ...]]:
         """Draws the true values and errors by domain and slot, and the rows' values and effects."""
-        system, targets, draws = (
-            self._linear_system(),
-            self._targets(rows),
-            Draws(self._sample, rows),
+        populations = Populations(
+            self._linear_system(), self._targets(rows), Draws(self._sample, rows)
         )
-
-        def draw(rng: np.random.Generator) -> tuple[FloatArray, ...]:
-            theta = self._draw_parameters(rng)
-            coef = system.coefficients(theta[None])[0][0]
-            effects, errors, of_rows = draw_population(system, theta, targets, draws, rng)
-            return system.panel.Z @ coef + effects, errors, targets.Z @ coef + of_rows, of_rows
-
-        return draw
+        return lambda rng: populations.draw(self._draw_parameters(rng), rng)
 
     def _simulator(self, rows: Rows) -> Simulator:
         draw, own = self._population(rows), self._targets(self._own_rows())

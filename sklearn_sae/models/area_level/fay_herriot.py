@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -247,6 +248,7 @@ class FayHerriot(NormalErrorModel):
 
     def _fit_normal(self, y: FloatArray, variance: FloatArray) -> None:
         self._state, self._has_formula = None, False
+        vars(self).pop("_inference", None)
         if self._is_bayes():
             super()._fit_normal(y, variance)
             return
@@ -262,7 +264,20 @@ class FayHerriot(NormalErrorModel):
         self._name_coefficients(self._coef)
         if not self._has_formula:
             self._nodes = single_node(np.array([self.sigma2_u_]))
-            self._inference = Inference(self._system(y, variance))
+            if not self._is_refit:  # a replicate seldom needs it
+                self._inference = self._posterior_inference()
+
+    def _posterior_inference(self) -> Inference:
+        assert self._seen is not None
+        return Inference(self._system(*self._seen))
+
+    _inference = cached_property(_posterior_inference)  # type: ignore[assignment]
+
+    def _own_moments(self) -> tuple[FloatArray, FloatArray, FloatArray]:
+        if (fit := self._state) is None:
+            return super()._own_moments()
+        codes = self._sample.codes
+        return fit.fixed[codes], (fit.fixed + fit.effects)[codes], (fit.variance * fit.pull)[codes]
 
     def _solve(self, Z: FloatArray, direct: FloatArray, psi: FloatArray) -> FayHerriotFit:
         fit = FayHerriotFit.of(Z, direct, psi, self._method(), self.adjusted)

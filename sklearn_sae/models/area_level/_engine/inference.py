@@ -26,6 +26,10 @@ class Nodes(NamedTuple):
     values: FloatArray
     weights: FloatArray
 
+    def choose(self, rng: np.random.Generator, count: int | None = None) -> IntArray:
+        """Draw rows by their weights, as ``rng.choice`` does, but without its slow checks."""
+        return self.weights.cumsum()[:-1].searchsorted(rng.random(count), side="right")
+
 
 class Targets(NamedTuple):
     """The true values that are asked for, with a row each.

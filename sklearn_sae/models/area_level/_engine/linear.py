@@ -270,7 +270,7 @@ class LinearSystem:
         self, nodes: Nodes, targets: Targets, places: IntArray
     ) -> Callable[[np.random.Generator, int], FloatArray]:
         def draw(rng: np.random.Generator, count: int) -> FloatArray:
-            chosen = rng.choice(len(nodes.weights), count, p=nodes.weights)
+            chosen = nodes.choose(rng, count)
             parts = []
             for solution in self.solutions(nodes.values[chosen], len(places)):
                 found = Prediction(solution, targets)
