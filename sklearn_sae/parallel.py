@@ -7,7 +7,7 @@ from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
-from joblib import cpu_count, effective_n_jobs, parallel_config
+from joblib import effective_n_jobs, parallel_config
 from joblib.parallel import ThreadingBackend, get_active_backend
 from sklearn import get_config, set_config
 from sklearn.utils.parallel import Parallel, delayed
@@ -87,15 +87,6 @@ def run_tasks(
     results: list[T] = []
     stream_tasks(function, tasks, n_jobs, description, results.append)
     return results
-
-
-def in_threads(function: Callable[[Any], T], tasks: Sequence[Any], n_jobs: int | None) -> list[T]:
-    """The same for work on large arrays of this process, whatever the backend."""
-    count = 1 if len(tasks) < 2 else min(effective_n_jobs(n_jobs), cpu_count())
-    if count == 1:
-        return list(map(function, tasks))
-    with _threads(count) as pool:
-        return list(pool.map(function, tasks))
 
 
 @contextmanager

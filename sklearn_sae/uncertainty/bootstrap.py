@@ -227,7 +227,7 @@ def bootstrap(
     counts = {"n_resamples": n_resamples, "n_failed": n_resamples - len(replicates.values)}
     counts |= {name: int(tallies[name]) for name in ("n_not_converged", "n_clipped")}
     _report(counts, errors[0] if errors else "an estimate was not finite.")
-    return Bootstrapped(replicates, mean_squared_errors(replicates, n_jobs), counts)
+    return Bootstrapped(replicates, mean_squared_errors(replicates), counts)
 
 
 def _report(counts: dict[str, int], first_error: str) -> None:

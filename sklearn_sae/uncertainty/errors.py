@@ -71,7 +71,7 @@ def measure(
         spread = None if spread is None else reporting.spread(spread)
         notes = {"mse": "bootstrap", **counts}  # type: ignore[dict-item]
         lower, upper = bootstrap_interval(
-            estimates, values, spread, replicates, level, simultaneous, n_jobs
+            estimates, values, spread, replicates, level, simultaneous
         )
     lower, upper = np.clip(lower, *estimates.bounds), np.clip(upper, *estimates.bounds)
     if (

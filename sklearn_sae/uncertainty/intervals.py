@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import lru_cache, reduce
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -181,30 +181,24 @@ def bootstrap_interval(
     replicates: Replicates,
     level: float,
     family: str | None,
-    n_jobs: int | None = None,
 ) -> tuple[FloatArray, FloatArray]:
     """A symmetric bootstrap-t interval, on the log or arcsine scale where the quantity asks it."""
     if values.ndim > 1:
         quantities = each_quantity(estimates, values, spread, replicates)
-        intervals = [bootstrap_interval(*each, level, family, n_jobs) for each in quantities]
+        intervals = [bootstrap_interval(*each, level, family) for each in quantities]
         lower, upper = np.stack(intervals, axis=1)
         return lower, upper
-    link, is_joint = link_of(estimates, values, replicates), family == "multivariate_t"
-
-    def of_columns(part: Replicates, at: slice) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """Each column's reach and unit; and for a family, each replicate's worst error."""
+    link, worst = link_of(estimates, values, replicates), np.zeros((len(replicates.values), 1))
+    reach, unit = np.empty((2, len(values)))
+    for part, at in replicates.by_columns():
         own = None if spread is None else spread[at]
-        errors, unit = studentised_errors(estimates, link, values[at], own, part)
-        reach = _upper_quantile(np.abs(errors), level)
-        if not is_joint:
-            return reach, unit, np.empty(0)
-        relative = np.divide(np.abs(errors), reach, out=np.zeros_like(errors), where=reach > 0)
-        return reach, unit, relative.max(axis=-1, keepdims=True)
-
-    reaches, units, worst = zip(*replicates.by_columns(of_columns, n_jobs), strict=True)
-    reach, unit = np.concatenate(reaches), np.concatenate(units)
-    if is_joint:
-        reach = reach * _upper_quantile(reduce(np.maximum, worst), level)
+        errors, unit[at] = studentised_errors(estimates, link, values[at], own, part)
+        reach[at] = _upper_quantile(np.abs(errors), level)
+        if family == "multivariate_t":
+            relative = np.abs(errors) / np.where(reach[at] > 0, reach[at], np.inf)
+            worst = np.fmax(worst, np.fmax.reduce(relative, axis=-1, keepdims=True))
+    if family == "multivariate_t":
+        reach = reach * _upper_quantile(worst, level)
     elif family is not None:  # these tails lie beyond the replicates, so normal theory extends them
         normal = AnalyticError(np.ones(values.shape[-1]))
         reach = reach * multiplier(normal, level, family) / multiplier(normal, level, None)

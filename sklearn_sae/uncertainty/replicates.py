@@ -1,16 +1,13 @@
 """A bootstrap's replicates: gathered as they arrive, and summed up a few estimates at a time."""
 
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from .._arrays import BoolArray, FloatArray
 from ..exceptions import ResamplingWarning, warn
-from ..parallel import in_threads
 from ..scales import Scale
-
-T = TypeVar("T")
 
 _VALUES_AT_ONCE = 50_000  # few enough to stay in the processor's cache
 _ENOUGH_TO_JUDGE = 50
@@ -43,15 +40,13 @@ class Replicates(NamedTuple):
         """Those of one among several quantities."""
         return self._select(slice(None), j)
 
-    def by_columns(
-        self, function: Callable[["Replicates", slice], T], n_jobs: int | None
-    ) -> list[T]:
-        """``function(part, columns)`` for consecutive parts of the last axis."""
-        width = self.values.shape[-1]
+    def by_columns(self) -> Iterator[tuple["Replicates", slice]]:
+        """Consecutive parts of the last axis, each with its place there."""
+        width, whole = self.values.shape[-1], (slice(None),) * (self.values.ndim - 1)
         step = max(1, _VALUES_AT_ONCE * width // self.values.size)
-        whole = (slice(None),) * (self.values.ndim - 1)
-        parts = [slice(start, start + step) for start in range(0, width, step)]
-        return in_threads(lambda at: function(self._select(*whole, at), at), parts, n_jobs)
+        for start in range(0, width, step):
+            at = slice(start, start + step)
+            yield self._select(*whole, at), at
 
 
 class Gathered:
@@ -90,7 +85,7 @@ class Gathered:
         return found if kept.all() else found._select(kept)
 
 
-def _sums_of_squares(part: Replicates, _: slice) -> FloatArray:
+def _sums_of_squares(part: Replicates) -> FloatArray:
     """Each estimate's sum of squared errors, and whether a few of them make most of it."""
     squares = np.square(part.errors(Scale()).T, order="C")
     totals, few = squares.sum(axis=-1), max(int(_FEW * len(part.values)), 1)
@@ -104,10 +99,11 @@ def _sums_of_squares(part: Replicates, _: slice) -> FloatArray:
     return np.stack([totals.T, is_dominated.T])
 
 
-def mean_squared_errors(replicates: Replicates, n_jobs: int | None) -> FloatArray:
+def mean_squared_errors(replicates: Replicates) -> FloatArray:
     """The MSE of each estimate. Warns when a few replicates make most of it for most estimates."""
     count = len(replicates.values)
-    totals, dominated = np.concatenate(replicates.by_columns(_sums_of_squares, n_jobs), axis=-1)
+    parts = [_sums_of_squares(part) for part, _ in replicates.by_columns()]
+    totals, dominated = np.concatenate(parts, axis=-1)
     if count >= _ENOUGH_TO_JUDGE and 2 * dominated.sum() > np.count_nonzero(totals > 0):
         warn(
             "In most domains, 5% of the bootstrap replicates make over 75% of the MSE: the method "

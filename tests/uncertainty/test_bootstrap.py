@@ -26,6 +26,7 @@ from sklearn_sae import (
     estimate,
     parallel,
 )
+from sklearn_sae.scales import Scale
 from sklearn_sae.uncertainty.bootstrap import bootstrap
 from sklearn_sae.uncertainty.reporting import Reporting
 from tests import dense_nested_error as dense
@@ -42,9 +43,9 @@ class RefittedEBLUP(EBLUP):
 
 def errors(model, frame, count):
     estimates = model.transform(frame)
-    replicates = bootstrap(estimates, Reporting(estimates, None), count, 0, None)
-    assert replicates.counts["n_failed"] == 0
-    return replicates.values - replicates.truth
+    replicates, _, counts = bootstrap(estimates, Reporting(estimates, None), count, 0, None)
+    assert counts["n_failed"] == 0
+    return replicates.errors(Scale())
 
 
 def assert_same_distribution(a, b):

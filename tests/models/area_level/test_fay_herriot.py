@@ -10,6 +10,7 @@ from sklearn.preprocessing import FunctionTransformer, OneHotEncoder
 
 import sklearn_sae as sae
 from sklearn_sae import FayHerriot, SmallAreaWarning, estimate, make_pipeline
+from sklearn_sae.scales import Scale
 from sklearn_sae.uncertainty.bootstrap import bootstrap
 from sklearn_sae.uncertainty.reporting import Reporting
 from tests.models.surveys import areas
@@ -227,10 +228,10 @@ def test_kernel_bootstrap_has_the_distribution_of_full_refits(monkeypatch, scale
         table[:25], make_pipeline(FayHerriot("reml", scale=scale), benchmark)
     ).transform(table)
     reporting = Reporting(estimates, None)
-    kernel = bootstrap(estimates, reporting, 4000, 0, None)
+    kernel = bootstrap(estimates, reporting, 4000, 0, None).replicates
     monkeypatch.setattr(FayHerriot, "_batch_simulator", lambda self, rows: None)
-    refits = bootstrap(estimates, reporting, 300, 1, None)
-    errors = [(each.values - each.truth) / each.spread for each in (kernel, refits)]
+    refits = bootstrap(estimates, reporting, 300, 1, None).replicates
+    errors = [each.errors(Scale()) / each.spread for each in (kernel, refits)]
     assert stats.ks_2samp(*errors).pvalue.min() > 0.01 / 30
     assert stats.ks_2samp(kernel.spread, refits.spread).pvalue.min() > 0.01 / 30
 
