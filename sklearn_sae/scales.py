@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from ._arrays import BoolArray, FloatArray
+from ._kernels.powers import inverse_box_cox
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,10 @@ class Scale:
     def inverse(self, t: FloatArray) -> FloatArray:
         """From t to y."""
         return t
+
+    def invert(self, values: FloatArray) -> None:
+        """Do that in place, to a C-contiguous array."""
+        values[...] = self.inverse(values)
 
     def clip(self, t: FloatArray) -> FloatArray:
         """Move t into the range of ``forward``."""
@@ -81,12 +86,22 @@ class BoxCox(Scale):
 
     def shifted_inverse(self, t: FloatArray) -> FloatArray:
         """From t to ``y + shift``, which is positive."""
-        if self.power != 0:
-            t = np.log1p(self.power * self.clip(t)) / self.power
-        return self.unit * np.exp(t)
+        if self.power == 0:
+            return self.unit * np.exp(t)
+        z = np.array(t, dtype=np.float64, order="C")
+        self._invert(z, 0.0)
+        return z[()]
 
     def inverse(self, t: FloatArray) -> FloatArray:
         return self.shifted_inverse(t) - self.shift
+
+    def invert(self, values: FloatArray) -> None:
+        self._invert(values, self.shift)
+
+    def _invert(self, values: FloatArray, shift: float) -> None:
+        assert values.flags.c_contiguous
+        numbers = map(float, (self.power, self.unit, shift, *self.limits))
+        inverse_box_cox(values.reshape(-1), *numbers)
 
     def clip(self, t: FloatArray) -> FloatArray:
         return np.clip(t, *self.limits)

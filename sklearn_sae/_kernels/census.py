@@ -121,10 +121,56 @@ def find_slots(
     for j in range(keys.size):
         first, end = starts[row[j]], starts[row[j] + 1]
         key = keys[j] | np.uint64(1)
-        slot = first + np.int64(key >> np.uint64(32)) % (end - first)
+        slot = first + (np.int64(key >> np.uint64(33)) * (end - first) >> 31)
         while table[slot] != 0 and table[slot] != key:
             slot = slot + 1 if slot + 1 < end else first
         if insert:
             table[slot] = key
         slots[j] = slot if table[slot] == key else -1
     return slots
+
+
+@kernel
+def gather_columns(X: FloatArray, lines: IntArray, out: FloatArray) -> None:
+    """``X[lines].T``."""
+    for first in range(0, lines.size, _CHUNK // 4):  # these lines stay in the nearest cache
+        part = lines[first : first + _CHUNK // 4]
+        for i in range(X.shape[1]):
+            column = out[i, first : first + part.size]
+            for j in range(part.size):
+                column[j] = X[np.uint64(part[j]), i]
+
+
+@kernel
+def add_to_bins(
+    slots: NDArray[np.int32],
+    sums: FloatArray,
+    used: int,
+    row: IntArray,
+    bins: FloatArray,
+    totals: FloatArray,
+    x: FloatArray,
+    factors: FloatArray,
+) -> int:
+    """Add lines to a table with a row per bin, of which ``used`` are taken; give the new number.
+
+    A row of ``sums`` has the lines' ``row`` and ``bins``, then their sums of each row of ``totals``
+    and of ``x * factors``. ``slots`` is a hash table of those rows, with -1 where it is free. Its
+    size is a power of two, and both must have room for a new bin per line.
+    """
+    mask, first = slots.size - 1, 2 + totals.shape[0]
+    for j in range(row.size):
+        state = _mix(np.uint64(row[j] + 1)) + np.float64(bins[j] + 0.0).view(np.uint64)
+        slot = np.int64(_mix(state) >> np.uint64(1)) & mask
+        at = np.int64(slots[slot])
+        while at >= 0 and (sums[at, 0] != row[j] or sums[at, 1] != bins[j]):
+            slot = (slot + 1) & mask
+            at = slots[slot]
+        if at < 0:
+            at = slots[slot] = used
+            sums[at, 0], sums[at, 1], used = row[j], bins[j], used + 1
+        for i in range(totals.shape[0]):
+            sums[at, 2 + i] += totals[i, j]
+        for i in range(x.shape[0]):
+            sums[at, first + i] += x[i, j] * factors[j]
+    return used

@@ -6,8 +6,8 @@ three units of weight 1 do.
 
 import numpy as np
 
-from .._arrays import FloatArray
-from .jit import kernel
+from .._arrays import FloatArray, IntArray
+from .jit import kernel, vector_kernel
 
 
 @kernel
@@ -61,3 +61,49 @@ def quintile_share(y: FloatArray, w: FloatArray) -> FloatArray:
             top += y[row, j] * min(max(below - 0.8 * total, 0.0), weights[j])
         out[row] = top / bottom if bottom > 0.0 else np.nan
     return out
+
+
+@kernel
+def equal_quantiles(y: FloatArray, lengths: IntArray, share: float, out: FloatArray) -> None:
+    """``quantiles`` of the first ``lengths`` values in each row, with equal weights."""
+    for row in range(y.shape[0]):
+        n = lengths[row]
+        below, above = int(np.ceil((share - 1e-12) * n)) - 1, int((share + 1e-12) * n)
+        out[row] = 0.5 * (y[row, max(below, 0)] + y[row, min(above, n - 1)])
+
+
+@vector_kernel
+def equal_gini(y: FloatArray, lengths: IntArray, out: FloatArray) -> None:
+    """``gini``, likewise."""
+    for row in range(y.shape[0]):
+        values, n = y[row], lengths[row]
+        income = ranked = 0.0
+        for j in range(n):
+            ranked += values[j] * np.int32(2 * j + 1)
+            income += values[j]
+        out[row] = ranked / (n * income) - 1.0 if income > 0.0 else np.nan
+
+
+@vector_kernel
+def equal_quintile_share(y: FloatArray, lengths: IntArray, out: FloatArray) -> None:
+    """``quintile_share``, likewise."""
+    for row in range(y.shape[0]):
+        n = lengths[row]
+        whole = n // 5
+        lowest, highest = y[row], y[row, n - whole : n]
+        part = 0.2 * (n - 5 * whole)
+        bottom, top = part * lowest[whole], part * lowest[n - whole - 1]
+        for j in range(whole):
+            bottom += lowest[j]
+            top += highest[j]
+        out[row] = top / bottom if bottom > 0.0 else np.nan
+
+
+@kernel
+def means_between(y: FloatArray, first: int, end: int, out: FloatArray) -> None:
+    """Each row's mean over the places from ``first`` up to ``end``."""
+    for row in range(y.shape[0]):
+        total = 0.0
+        for j in range(first, end):
+            total += y[row, j]
+        out[row] = total / (end - first)

@@ -10,8 +10,10 @@ from .._arrays import FloatArray
 from ..inputs.features import Features
 from ..inputs.limits import memory_limit
 from .block import Block
+from .moments import MomentSums
 from .partitions import MemoryPartitions
 from .population import Population
+from .reduction import Reduction, S
 
 
 class Census:
@@ -26,13 +28,21 @@ class Census:
         """All units, sampled ones included, in the order of the user's table."""
         if self._kept is not None:
             return iter(self._kept)
-        read = _Reader(self.features, self.columns, self.owner)
-        tables = self.population.blocks(self.columns)
-        return (Block(b.group, b.count, read(b.values), b.weight, b.cluster) for b in tables)
+        return map(self._reader, self.population.blocks(self.columns))
+
+    def reduce(self, reduction: Reduction[S, Block[FloatArray]]) -> S:
+        """Reduce them to a summary: on the workers, if they are on a cluster."""
+        if self._kept is not None:
+            return reduction.of(self._kept)
+        return self.population.reduce(reduction.after(self._reader), self.columns)
+
+    @property
+    def _reader(self) -> "_Reader":
+        return _Reader(self.features, self.columns, self.owner)
 
     def means(self) -> FloatArray:
         """Each domain's mean of the features."""
-        return self.population.means(_Reader(self.features, self.columns, self.owner), self.columns)
+        return self.reduce(MomentSums.reduction(len(self.population.domains))).moments().means
 
     def fits_in_memory(self) -> bool:
         """Whether all blocks together take under a quarter of the limit."""
@@ -57,6 +67,8 @@ class _Reader:
     columns: Sequence[Any]
     owner: str
 
-    def __call__(self, table: pd.DataFrame) -> FloatArray:
+    def __call__(self, block: Block[pd.DataFrame]) -> Block[FloatArray]:
         unnamed = self.features.input_names is None
-        return self.features.read(table[list(self.columns)] if unnamed else table, self.owner)
+        table = block.values[list(self.columns)] if unnamed else block.values
+        X = self.features.read(table, self.owner)
+        return Block(block.group, block.count, X, block.weight, block.cluster)

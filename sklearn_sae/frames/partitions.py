@@ -3,6 +3,7 @@
 import os
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -10,8 +11,10 @@ import pandas as pd
 
 from ..inputs.column_types import decimals_as_numbers, without_arrow_types
 from ..inputs.tables import as_table
+from .reduction import Reduction, S
 
 BLOCK_ROWS = 2**17
+_MERGED_AT_ONCE = 4
 _PANDAS = int(pd.__version__.partition(".")[0])
 
 T = TypeVar("T")
@@ -25,6 +28,7 @@ class Partitions:
     """Units that are read one partition at a time."""
 
     columns: list[Any]
+    is_remote = False  # whether reducing takes place elsewhere
 
     def read(self, columns: Sequence[Any]) -> Iterator[pd.DataFrame]:
         """Each partition in turn, with at least those of the columns that exist."""
@@ -33,6 +37,10 @@ class Partitions:
     def map(self, function: Callable[[pd.DataFrame], T], columns: Sequence[Any]) -> Iterator[T]:
         """Reduce each partition, where it lives."""
         return map(function, self.read(columns))
+
+    def reduce(self, reduction: Reduction[S, pd.DataFrame], columns: Sequence[Any]) -> S:
+        """Reduce all partitions to one summary, where they live."""
+        return reduction.of(self.read(columns))
 
     def _present(self, columns: Sequence[Any]) -> list[Any]:
         return [name for name in dict.fromkeys(columns) if name in self.columns]
@@ -55,6 +63,8 @@ class MemoryPartitions(Partitions):
 class DaskPartitions(Partitions):
     """The partitions of a Dask frame."""
 
+    is_remote = True
+
     def __init__(self, frame: Any) -> None:
         self.frame = frame if frame.index.name in (None, *frame.columns) else frame.reset_index()
         self.columns = list(self.frame.columns)
@@ -70,6 +80,28 @@ class DaskPartitions(Partitions):
         reduce = dask.delayed(lambda part: function(_plain(part)) if len(part) else None)
         results = dask.compute(*map(reduce, self.frame[self._present(columns)].to_delayed()))
         return (result for result in results if result is not None)
+
+    def reduce(self, reduction: Reduction[S, pd.DataFrame], columns: Sequence[Any]) -> S:
+        """Summaries are merged on the workers too, and only the last one comes back."""
+        import dask
+
+        # As a task's result it is sent once, and inside a function Dask does not take it apart.
+        shared = dask.delayed(partial(_same, reduction), pure=False)()
+        parts = self.frame[self._present(columns)].to_delayed()
+        summarise, merge = dask.delayed(_summarise), dask.delayed(Reduction.merged)
+        level = [summarise(shared, number, part) for number, part in enumerate(parts)]
+        while len(level) > 1:
+            starts = range(0, len(level), _MERGED_AT_ONCE)
+            level = [merge(shared, *level[i : i + _MERGED_AT_ONCE]) for i in starts]
+        return level[0].compute()
+
+
+def _same(value: T) -> T:
+    return value
+
+
+def _summarise(reduction: Reduction[S, pd.DataFrame], number: int, part: pd.DataFrame) -> S:
+    return reduction.of([_plain(part)] if len(part) else [], number)
 
 
 def _share_work(parts: Sequence[Any]) -> bool:

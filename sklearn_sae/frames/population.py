@@ -16,6 +16,7 @@ from ..inputs.tables import get_column, read_numbers
 from .block import Block
 from .clusters import PopulationClusters, pair_codes, pair_index
 from .partitions import MemoryPartitions, Partitions
+from .reduction import Reduction, S
 
 
 def _multipliers(
@@ -231,6 +232,12 @@ class Population:
             return map(function, self.blocks(columns))
         locate = self._locator
         return self.units.map(lambda table: function(locate(table)), [*self._own, *columns])
+
+    def reduce(self, reduction: Reduction[S, Block[pd.DataFrame]], columns: Sequence[Any]) -> S:
+        """Reduce all of them to one summary, likewise."""
+        if self._codes is not None:
+            return reduction.of(self.blocks(columns))
+        return self.units.reduce(reduction.after(self._locator), [*self._own, *columns])
 
     def means(
         self, read: Callable[[pd.DataFrame], FloatArray], columns: Sequence[Any]

@@ -2,103 +2,112 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field, fields
-from typing import NamedTuple
+from functools import partial
+from typing import Generic
 
 import numpy as np
 
 from .._arrays import FloatArray
-from .._kernels.moments import NO_WEIGHTS
-from .._kernels.profile import add_moments, extremes, finish_moments
+from .._kernels.profile import extremes
 from ..inputs.features import Features
-from ..inputs.tables import Table
 from .block import Block
 from .census import Census
+from .moments import Moments as Moments
+from .moments import MomentSums as MomentSums
 from .population import Population
+from .reduction import Reduction, S
 
 # Of a longer block, the search for extreme values takes evenly spaced rows.
 _ROWS_SEARCHED = 2048
 
 
-class Moments(NamedTuple):
-    """Each domain's total weight and its means of the features; and their overall spread."""
-
-    totals: FloatArray
-    means: FloatArray
-    spread: FloatArray
-
-
-class MomentSums:
-    """Adds blocks of units up into ``Moments``."""
-
-    def __init__(self, n_groups: int, origin: FloatArray) -> None:
-        # Summed about a value near the data, so that a large offset costs no digits.
-        self.origin = origin.copy()
-        self.totals, self.squares = np.zeros(n_groups), np.zeros(len(origin))
-        self.sums = np.zeros((n_groups, len(origin)))
-
-    def add(self, block: Block[FloatArray]) -> "MomentSums":
-        """Count the block's units."""
-        counts = NO_WEIGHTS if block.count is None else block.count
-        add_moments(
-            block.values, block.group, counts, self.origin, self.totals, self.sums, self.squares
-        )
-        return self
-
-    def moments(self) -> Moments:
-        """Of all the blocks. None may be added afterwards."""
-        spread = finish_moments(self.origin, self.totals, self.sums, self.squares)
-        return Moments(self.totals, self.sums, spread)
-
-
 class Notes:
-    """What has been seen of a census. Workers in other processes keep theirs to themselves."""
+    """The extreme values in each block of a census; and its moments, after a full pass."""
 
-    def __init__(self) -> None:
-        self.is_open = False
+    def __init__(self, n_rows: int) -> None:
         self.extremes: list[tuple[FloatArray, FloatArray]] = []
         self.moments: Moments | None = None
+        self._sums = MomentSums(n_rows)
+
+    def add(self, number: int, block: Block[FloatArray]) -> None:
+        """Look at a block."""
+        spaced = block.values[:: 1 + len(block.values) // _ROWS_SEARCHED]
+        self.extremes.append(extremes(np.ascontiguousarray(spaced)))
+        self._sums.add(block)
+
+    def merge(self, later: "Notes") -> None:
+        """Take in the notes on other blocks."""
+        self.extremes += later.extremes
+        self._sums.merge(later._sums)
+
+    def finished(self) -> "Notes":
+        """After the last block."""
+        self.moments = self._sums.moments()
+        return self
 
 
-@dataclass(frozen=True, eq=False)
-class _NotingFeatures(Features):
-    notes: Notes = field(default_factory=Notes)
+class _Noted(Generic[S]):
+    """A summary, with the notes taken while it was made."""
 
-    def read(self, table: Table, owner: str) -> FloatArray:
-        matrix = super().read(table, owner)
-        if self.notes.is_open:
-            spaced = matrix[:: 1 + len(matrix) // _ROWS_SEARCHED]
-            self.notes.extremes.append(extremes(np.ascontiguousarray(spaced)))
-        return matrix
+    def __init__(self, reduction: Reduction[S, Block[FloatArray]], n_rows: int) -> None:
+        self.summary, self.notes = reduction.start(), Notes(n_rows)
+
+    def merge(self, later: "_Noted[S]") -> None:
+        self.summary.merge(later.summary)
+        self.notes.merge(later.notes)
+
+
+def _add_and_note(
+    reduction: Reduction[S, Block[FloatArray]],
+    noted: _Noted[S],
+    number: int,
+    block: Block[FloatArray],
+) -> None:
+    noted.notes.add(number, block)
+    reduction.add(noted.summary, number, block)
 
 
 class WatchedCensus(Census):
-    """Notes the features' extreme values, and the moments that a full pass shows."""
+    """Keeps the ``notes`` of the first full pass that is made while it is taking notes."""
 
     def __init__(self, population: Population, features: Features, owner: str) -> None:
-        noting = _NotingFeatures(**{f.name: getattr(features, f.name) for f in fields(Features)})
-        super().__init__(population, noting, owner)
-        self.notes = noting.notes
+        super().__init__(population, features, owner)
+        self._n_rows, self._is_open = len(population.domains), False
+        self.notes = Notes(self._n_rows)
 
     @contextmanager
     def taking_notes(self) -> Iterator[None]:
         """For the user's own prediction only: a bootstrap's passes have nothing new to show."""
-        self.notes.is_open = True
+        self._is_open = True
         try:
             yield
         finally:
-            self.notes.is_open = False
+            self._is_open = False
+
+    @property
+    def _wants_notes(self) -> bool:
+        return self._is_open and self.notes.moments is None
 
     def blocks(self) -> Iterator[Block[FloatArray]]:
-        blocks = super().blocks()
-        return (
-            self._summing(blocks) if self.notes.is_open and self.notes.moments is None else blocks
-        )
+        return self._noting(super().blocks()) if self._wants_notes else super().blocks()
 
-    def _summing(self, blocks: Iterator[Block[FloatArray]]) -> Iterator[Block[FloatArray]]:
-        sums = None
-        for block in blocks:
-            sums = sums or MomentSums(len(self.population.domains), block.values[0])
-            sums.add(block)
+    def _noting(self, blocks: Iterator[Block[FloatArray]]) -> Iterator[Block[FloatArray]]:
+        notes = Notes(self._n_rows)
+        for number, block in enumerate(blocks):
+            notes.add(number, block)
             yield block
-        self.notes.moments = None if sums is None else sums.moments()
+        self.notes = notes.finished()
+
+    def reduce(self, reduction: Reduction[S, Block[FloatArray]]) -> S:
+        if not self._wants_notes:
+            return super().reduce(reduction)
+        start, add = partial(_Noted, reduction, self._n_rows), partial(_add_and_note, reduction)
+        noted = super().reduce(Reduction(start, add))
+        self.notes = noted.notes.finished()
+        return noted.summary
+
+    def means(self) -> FloatArray:
+        if self._wants_notes:
+            reduction = Reduction(partial(Notes, self._n_rows), Notes.add)
+            self.notes = super().reduce(reduction).finished()
+        return super().means() if self.notes.moments is None else self.notes.moments.means

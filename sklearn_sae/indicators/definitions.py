@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import FloatArray
+from .._arrays import FloatArray, IntArray
 from .._kernels import inequality
+
+_SMOOTHING = 0.35
 
 
 class Indicator:
@@ -21,6 +23,14 @@ class Indicator:
     def of_populations(self, y: FloatArray, weights: FloatArray | None, line: float) -> FloatArray:
         """The value for each row of ``y``, which is in ascending order. NaN where it has none."""
         raise NotImplementedError
+
+    def of_equal_units(self, y: FloatArray, lengths: IntArray, out: FloatArray) -> None:
+        """The same, for the first ``lengths`` values of each row, all of one weight."""
+        raise NotImplementedError
+
+    def of_smooth(self, y: FloatArray, lengths: IntArray, out: FloatArray) -> None:
+        """The same for full rows that trace a distribution, so that no one value is to decide."""
+        self.of_equal_units(y, lengths, out)
 
     def of_sample(self, y: FloatArray, weights: FloatArray, line: Any) -> float:
         """The value for one weighted sample in ascending order. The line may be one per unit."""
@@ -61,27 +71,49 @@ class Poverty(Average):
         return np.maximum(1 - y / line, 0.0) ** self.order
 
 
-def _weights_or_ones(y: FloatArray, weights: FloatArray | None) -> FloatArray:
-    return np.ones((1, y.shape[1])) if weights is None else weights
+class _OfRanks(Indicator):
+    """An indicator that depends on each unit's rank."""
+
+    def _of_weighted(self, y: FloatArray, weights: FloatArray) -> FloatArray:
+        raise NotImplementedError
+
+    def of_populations(self, y: FloatArray, weights: FloatArray | None, line: float) -> FloatArray:
+        if weights is not None:
+            return self._of_weighted(y, weights)
+        values = np.empty(len(y))
+        self.of_equal_units(y, np.full(len(y), y.shape[1]), values)
+        return values
 
 
 @dataclass(frozen=True)
-class Quantile(Indicator):
+class Quantile(_OfRanks):
     """The value with this share of the population at or below it."""
 
     share: float
 
-    def of_populations(self, y: FloatArray, weights: FloatArray | None, line: float) -> FloatArray:
-        return inequality.quantiles(y, _weights_or_ones(y, weights), self.share)
+    def _of_weighted(self, y: FloatArray, weights: FloatArray) -> FloatArray:
+        return inequality.quantiles(y, weights, self.share)
+
+    def of_equal_units(self, y: FloatArray, lengths: IntArray, out: FloatArray) -> None:
+        inequality.equal_quantiles(y, lengths, self.share, out)
+
+    def of_smooth(self, y: FloatArray, lengths: IntArray, out: FloatArray) -> None:
+        """The mean over nearby ranks."""
+        reach = _SMOOTHING * self.share * (1 - self.share)
+        ends = (round((self.share + side * reach) * y.shape[1]) for side in (-1, 1))
+        inequality.means_between(y, *ends, out)
 
 
-class Gini(Indicator):
+class Gini(_OfRanks):
     """The Gini coefficient."""
 
     bounds = (0.0, np.inf)  # negative values of y can take it above 1
 
-    def of_populations(self, y: FloatArray, weights: FloatArray | None, line: float) -> FloatArray:
-        return inequality.gini(y, _weights_or_ones(y, weights))
+    def _of_weighted(self, y: FloatArray, weights: FloatArray) -> FloatArray:
+        return inequality.gini(y, weights)
+
+    def of_equal_units(self, y: FloatArray, lengths: IntArray, out: FloatArray) -> None:
+        inequality.equal_gini(y, lengths, out)
 
     def influence(self, y: FloatArray, weights: FloatArray, value: float) -> FloatArray:
         count, total = np.cumsum(weights), np.cumsum(weights * y)
@@ -89,13 +121,16 @@ class Gini(Indicator):
         return (distances - value * y * count[-1]) / total[-1] - value
 
 
-class QuintileShare(Indicator):
+class QuintileShare(_OfRanks):
     """The top fifth's total over the bottom fifth's."""
 
     bounds = (1.0, np.inf)
 
-    def of_populations(self, y: FloatArray, weights: FloatArray | None, line: float) -> FloatArray:
-        return inequality.quintile_share(y, _weights_or_ones(y, weights))
+    def _of_weighted(self, y: FloatArray, weights: FloatArray) -> FloatArray:
+        return inequality.quintile_share(y, weights)
+
+    def of_equal_units(self, y: FloatArray, lengths: IntArray, out: FloatArray) -> None:
+        inequality.equal_quintile_share(y, lengths, out)
 
     def influence(self, y: FloatArray, weights: FloatArray, value: float) -> FloatArray:
         low, high = (Quantile(share).of_sample(y, weights, np.nan) for share in (0.2, 0.8))

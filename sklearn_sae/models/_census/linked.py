@@ -1,20 +1,26 @@
 """A frame's units, split into those that the survey has observed and the rest."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from ..._arrays import FloatArray, IntArray
-from ..._kernels.census import claim_units, find_slots
 from ...carriers.groups import Groups
 from ...carriers.rows import Rows
 from ...carriers.sample import Sample
 from ...exceptions import ApproximationWarning, WeightWarning, warn
 from ...frames.block import Block
 from ...frames.partitions import MemoryPartitions
+from ...frames.reduction import Collected, Reduction, S, Total
 from ...inputs.messages import name_domains
+from .bins import Binning, BinSums
 from .condensed import CondensedCensus
-from .packed import AS_GIVEN, NO_EXTRAS, Extras, Linear, PackedBlock, fingerprint, tidy
+from .links import Links, Remover, SurveyKeys
+from .packed import AS_GIVEN, NO_EXTRAS, Extras, Linear, PackedBlock
+
+# Gives some values for each line of a block, from the block and the fixed part that goes with it.
+Evaluate = Callable[[PackedBlock, Linear], list[FloatArray]]
 
 # Below this share of a domain, an observed unit that is predicted anyway costs little.
 _NOTABLE_SHARE = 0.05
@@ -22,39 +28,6 @@ _NOTABLE_SHARE = 0.05
 _LINES_WORTH_CONDENSING = 1000
 # A survey's sum of weights is within this share of the total that it estimates.
 _SAME_TOTAL = 0.2
-
-
-class _Linker:
-    """Finds for each sampled unit a census unit with its domain and its features.
-
-    The model cannot tell such units apart, so any one of them will do, unless their weights differ.
-    """
-
-    def __init__(self, row: IntArray, X: FloatArray, n_rows: int) -> None:
-        # A hash table per row: one for the whole survey would not stay in the processor's cache.
-        self.starts = np.append(0, np.cumsum(2 * np.bincount(row, minlength=n_rows) + 1))
-        self.table = np.zeros(self.starts[-1], dtype=np.uint64)
-        self.codes = find_slots(self.table, self.starts, row, fingerprint(row, X), True)
-        self.wanted = np.bincount(self.codes, minlength=len(self.table)).astype(np.float64)
-        self.weights = np.tile([np.inf, -np.inf], (len(self.table), 1))
-        self.claims: list[tuple[IntArray, IntArray, FloatArray]] = []
-
-    def scan(self, units: Block[FloatArray], fingerprints: np.ndarray) -> None:
-        keys = find_slots(self.table, self.starts, units.group, fingerprints, False)
-        lines = np.flatnonzero(keys >= 0)
-        count, weight = (
-            np.ones(len(lines)) if each is None else each[lines]
-            for each in (units.count, units.weight)
-        )
-        taken = claim_units(keys[lines], count, weight, self.wanted, self.weights)
-        lines, taken = lines[taken > 0], taken[taken > 0]
-        self.claims.append((lines, keys[lines], taken))
-
-    def finish(self) -> tuple[FloatArray, list[tuple[IntArray, FloatArray]]]:
-        """Each sampled unit's census weight (zero if unlinked), and what each block gives up."""
-        linked = (self.wanted == 0) & (self.weights[:, 0] == self.weights[:, 1])
-        removals = [(lines[linked[k]], taken[linked[k]]) for lines, k, taken in self.claims]
-        return np.where(linked, self.weights[:, 0], 0.0)[self.codes], removals
 
 
 class LinkedCensus:
@@ -80,6 +53,7 @@ class LinkedCensus:
         row, X = groups.of_units[inside], sample.X[inside]
         self._kept: list[PackedBlock] | None = None
         self._condensed: CondensedCensus | None = None
+        self._binned: CondensedCensus | None = None
         self._n_lines = 0
         if self._census is not None:
             weight = self._link(row, X) if keep_observed else self._link(row[:0], X[:0])
@@ -123,48 +97,53 @@ class LinkedCensus:
             isinstance(self._census.population.units, MemoryPartitions)
             and self._census.fits_in_memory()
         )
-        linker, held = _Linker(row, X, self.n_rows), []
-        for units, fingerprints in map(tidy, self._placed()):
-            linker.scan(units, fingerprints)
-            self._n_lines += len(fingerprints)
-            if hold:
-                held.append(PackedBlock.pack(units))
-        weights, self._removals = linker.finish()
-        if hold:  # each block is let go as soon as it is replaced
-            self._kept = [held.pop(0).without(*removal) for removal in self._removals]
+        survey = SurveyKeys(row, X, self.n_rows, self.groups.of_cluster)
+        links = self._census.reduce(Reduction(partial(Links, survey, hold), Links.add))
+        weights = links.finish()
+        self._remover, self._kept, self._n_lines = (
+            Remover(survey, links.claims),
+            links.held,
+            links.n_lines,
+        )
         return weights
 
-    def blocks(self) -> Iterator[PackedBlock]:
-        """The units that must be predicted."""
-        blocks = self._read() if self._kept is None else self._kept
-        return (block for block in blocks if len(block.rows))
-
-    def _placed(self) -> Iterator[Block[FloatArray]]:
+    def reduce(self, reduction: Reduction[S, PackedBlock]) -> S:
+        """Reduce the units that must be predicted to a summary, wherever they are."""
+        if self._kept is not None:
+            return reduction.of(block for block in self._kept if len(block.rows))
         assert self._census is not None
-        return map(self.groups.place, self._census.blocks())
-
-    def _read(self) -> Iterator[PackedBlock]:
-        for units, removal in zip(self._placed(), self._removals, strict=True):
-            yield PackedBlock.pack(tidy(units)[0]).without(*removal)
+        add = partial(_add_unobserved, reduction.add, self._remover)
+        return self._census.reduce(Reduction(reduction.start, add))
 
     def keep(self) -> None:
         """Hold a census that lives in files for repeated passes, if it fits in memory."""
         if self._kept is None and self._census is not None and self._census.fits_in_memory():
-            self._kept = list(self._read())
+            self._kept = self.reduce(Collected.of(_whole)).pieces
 
-    def condense(self, fixed: Linear, width: float, extras: Extras = NO_EXTRAS) -> PackedBlock:
+    def binned(self, fixed: Linear, width: float, extras: Extras) -> CondensedCensus:
+        """The units in few lines, for coefficients near these. The last result is remembered."""
+        last = self._binned
+        if last is None or not last.binning.is_for(fixed, width, extras):
+            last = self._binned = self._bin(Binning(self.n_rows, fixed, width, True, extras))
+        return last
+
+    def _bin(self, binning: Binning) -> CondensedCensus:
+        return CondensedCensus(self.reduce(Reduction(partial(BinSums, binning), BinSums.add)))
+
+    def condense(
+        self, fixed: Linear, width: float, extras: Extras = NO_EXTRAS, always: bool = False
+    ) -> PackedBlock:
         """Get ready for a bootstrap, and give the units in few lines that go with ``AS_GIVEN``.
 
-        From here on, ``totals`` of a large census come from such lines too.
+        From here on, ``totals`` come from such lines too: of a large census, or ``always``.
         """
-        is_large = self._n_lines > len(self.groups.rows) * max(
-            _LINES_WORTH_CONDENSING, 4 * len(fixed.coef)
-        )
-        if not is_large:
-            self.keep()
-        condensed = CondensedCensus(self.blocks(), self.n_rows, fixed, width, is_large, extras)
-        self._condensed = condensed if is_large else None
-        return condensed.at(fixed, extras)
+        n_lines = len(self.groups.rows) * max(_LINES_WORTH_CONDENSING, 4 * len(fixed.coef))
+        if self._n_lines > n_lines or (always and self._census is not None):
+            self._condensed = self.binned(fixed, width, extras)
+            return self._condensed.at(fixed, extras)
+        self.keep()
+        self._condensed = None
+        return self._bin(Binning(self.n_rows, fixed, width, False, extras)).at(fixed, extras)
 
     def observed_totals(self, values: FloatArray) -> FloatArray:
         """Each row's weighted total over its observed units, given a value per survey row."""
@@ -179,22 +158,44 @@ class LinkedCensus:
         return np.bincount(self.unlinked_row, errors, self.n_rows) * self._mean_weight
 
     def totals(
-        self,
-        fixed: Linear,
-        evaluate: Callable[[PackedBlock, Linear], list[FloatArray]],
-        count: int,
-        extras: Extras = NO_EXTRAS,
+        self, fixed: Linear, evaluate: Evaluate, count: int, extras: Extras = NO_EXTRAS
     ) -> FloatArray:
-        """Each row's weighted totals over its other units, of ``count`` values per line."""
-        totals, blocks = np.zeros((count, self.n_rows)), self.blocks()
+        """Each row's weighted totals over its other units, of ``count`` values per line.
+
+        ``evaluate`` may be sent to a cluster's workers, so it must not refer to the census.
+        """
+        shape = count, self.n_rows
         if self._condensed is not None:
-            blocks, fixed = iter([self._condensed.at(fixed, extras)]), AS_GIVEN
-        elif extras.given():
-            blocks = (block.with_extras(extras, block.linear) for block in blocks)
-        for block in blocks:
-            for total, values in zip(totals, evaluate(block, fixed), strict=True):
-                total[block.rows] += block.sums(values)
-        return totals
+            return _totals(shape, evaluate, AS_GIVEN, NO_EXTRAS, self._condensed.at(fixed, extras))
+        total = self.reduce(Total.of(partial(_totals, shape, evaluate, fixed, extras)))
+        return np.zeros(shape) + total.value
+
+
+def _add_unobserved(
+    add: Callable[[S, int, PackedBlock], None],
+    remover: Remover,
+    summary: S,
+    number: int,
+    block: Block[FloatArray],
+) -> None:
+    rest = remover(number, block)
+    if len(rest.rows):
+        add(summary, number, rest)
+
+
+def _whole(block: PackedBlock) -> PackedBlock:
+    return block
+
+
+def _totals(
+    shape: tuple[int, int], evaluate: Evaluate, fixed: Linear, extras: Extras, block: PackedBlock
+) -> FloatArray:
+    totals = np.zeros(shape)
+    if extras.given():
+        block = block.with_extras(extras, block.linear)
+    for total, values in zip(totals, evaluate(block, fixed), strict=True):
+        total[block.rows] = block.sums(values)
+    return totals
 
 
 def _require_equal_units(rows: Rows, row: IntArray, X: FloatArray) -> None:

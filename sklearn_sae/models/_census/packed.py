@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..._arrays import BoolArray, FloatArray, IntArray
-from ..._kernels.census import fingerprints, linear_form
+from ..._kernels.census import fingerprints, gather_columns, linear_form
 from ...frames.block import Block
 
 
@@ -54,23 +54,30 @@ def _runs(row: IntArray) -> tuple[IntArray, IntArray]:
     return row[starts], np.append(starts, len(row))
 
 
+def _are_mostly_distinct(keys: np.ndarray) -> bool:
+    """True proves it, from the keys' low bits alone. That is far faster than counting them."""
+    is_taken = np.zeros(2 << len(keys).bit_length(), dtype=bool)
+    is_taken[keys.view(np.int64) & (len(is_taken) - 1)] = True
+    return 2 * np.count_nonzero(is_taken) >= len(keys)
+
+
 def tidy(units: Block[FloatArray]) -> tuple[Block[FloatArray], np.ndarray]:
     """The lines in order of row, with equal ones merged where many are; and their fingerprints."""
-    keys, count = fingerprint(units.group, units.values), units.count
-    codes, distinct = pd.factorize(
-        keys if units.weight is None else fingerprint(keys, units.weight[:, None])
-    )
-    lines = np.arange(len(keys))
-    if 2 * len(distinct) < len(keys):
-        lines = np.empty(len(distinct), dtype=np.int64)
-        lines[codes] = np.arange(len(keys))
-        count = np.bincount(codes, count).astype(np.float64)[codes]
-    row = units.group[lines]
-    lines = lines[np.argsort(row.astype(np.min_scalar_type(row.max())), kind="stable")]
-    X = units.values.take(lines, axis=0)
-    return Block(units.group[lines], _select(count, lines), X, _select(units.weight, lines)), keys[
-        lines
-    ]
+    X, count, row = np.ascontiguousarray(units.values), units.count, units.group
+    keys, lines = fingerprint(row, X), None
+    whole_keys = keys if units.weight is None else fingerprint(keys, units.weight[:, None])
+    if not _are_mostly_distinct(whole_keys):
+        codes, distinct = pd.factorize(whole_keys)
+        if 2 * len(distinct) < len(keys):
+            lines = np.empty(len(distinct), dtype=np.int64)
+            lines[codes] = np.arange(len(keys))
+            count, row = np.bincount(codes, count).astype(np.float64)[codes], row[lines]
+    order = np.argsort(row.astype(np.min_scalar_type(row.max())), kind="stable")
+    lines = order if lines is None else lines[order]
+    by_column = np.empty((X.shape[1], len(lines)))
+    gather_columns(X, lines, by_column)
+    ordered = Block(row[order], _select(count, lines), by_column.T, _select(units.weight, lines))
+    return ordered, keys[lines]
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +105,8 @@ class PackedBlock:
         """From lines that are in order of row."""
         by_column = np.ascontiguousarray(units.values.T)
         fits = np.array([_fits_a_byte(x[:64]) and _fits_a_byte(x) for x in by_column], dtype=bool)
-        reals, small = by_column[~fits], by_column[fits].astype(np.int8)
+        reals = by_column[~fits] if fits.any() else by_column
+        small = by_column[fits].astype(np.int8)
         columns = np.argsort(fits, kind="stable")
         return cls(*_runs(units.group), reals, small, columns, units.count, units.weight)
 
@@ -131,7 +139,7 @@ class PackedBlock:
 
     def per_line(self, per_run: np.ndarray) -> np.ndarray:
         """Repeat one value per run for each of its lines."""
-        return np.repeat(per_run, np.diff(self.starts))
+        return per_run.repeat(self.starts[1:] - self.starts[:-1])
 
     def linear(
         self, fixed: Linear, offsets: FloatArray | float = 0.0, factors: FloatArray | float = 1.0
@@ -144,7 +152,10 @@ class PackedBlock:
 
     def centred(self, centre: FloatArray) -> FloatArray:
         """The features less their centre, one per row in the model's order."""
-        return np.vstack([self.reals, self.small])[np.argsort(self.columns)] - centre[:, None]
+        x = np.empty((len(centre), self.starts[-1]))
+        for j, column in zip(self.columns, [*self.reals, *self.small], strict=True):
+            np.subtract(column, centre[j], out=x[j])
+        return x
 
     @cached_property
     def mass(self) -> FloatArray | None:

@@ -107,6 +107,11 @@ class ErrorShape:
         """Each bin's mean."""
         return self.bin_means(self.values)
 
+    @cached_property
+    def limits(self) -> tuple[float, float]:
+        """The lowest and the highest residual."""
+        return self.values.min(), self.values.max()
+
     def centred(self) -> "ErrorShape":
         """The same with a mean of zero in every bin."""
         return replace(self, values=self.values - self.means[self.bins])
@@ -141,6 +146,13 @@ class ErrorShape:
         table = self.values, self._cumulative, self._guide, len(self.values)
         shares = np.ascontiguousarray(np.atleast_2d(uniforms))
         return inverse_cdf(*table, self.bin_of(fixed), shares).reshape(uniforms.shape)
+
+    def quantiles(self, shares: FloatArray) -> FloatArray:
+        """Each bin's errors at these shares of its distribution."""
+        table = self.values, self._cumulative, self._guide, len(self.values)
+        bins = np.arange(len(self.edges) + 1).repeat(len(shares))
+        tiled = np.tile(shares, (1, len(self.edges) + 1))
+        return inverse_cdf(*table, bins, tiled).reshape(-1, len(shares))
 
     def cdf(self, fixed: FloatArray, limits: FloatArray) -> FloatArray:
         """For each of these units, the chance of an error below its limit."""

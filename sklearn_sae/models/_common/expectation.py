@@ -1,26 +1,50 @@
 """Expectations for many units whose errors are distributed as the residuals are."""
 
 from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
 
-from ..._arrays import FloatArray
-from ..._kernels.tables import interpolate
+from ..._arrays import FloatArray, IntArray
+from ..._kernels.tables import interpolate, spread_over_cells
 from .error_shape import ErrorShape
 
 _CELLS_PER_SD = 20
 _MOST_CELLS = 8192
-_SUBCELLS = (np.arange(8) + 0.5) / 8 - 0.5
+_SUBCELLS = (np.arange(8)[:, None] + 0.5) / 8 - 0.5
+_SUBCELL_SHARES = np.full(8, 1 / 8)
 
 
-def _levels(values: FloatArray, step: float) -> tuple[FloatArray, FloatArray]:
-    """Evenly spaced levels that span the values, and each value's place among them."""
-    lowest, highest = values.min(), values.max()
+class Span(NamedTuple):
+    """The least and the greatest size of the errors, and variance of the effects.
+
+    Taken from the model, they make a unit's result the same in any block of a census.
+    """
+
+    sd: tuple[float, float]
+    effect_variance: tuple[float, float]
+
+    @classmethod
+    def of(
+        cls, errors: FloatArray, effects: FloatArray, relative: tuple[float, float] = (1.0, 1.0)
+    ) -> "Span":
+        """From all the variances of both, and the range of what multiplies those of the errors."""
+        least, most = np.fmin.reduce, np.fmax.reduce
+        sd = (least(errors) * relative[0]) ** 0.5, (most(errors) * relative[1]) ** 0.5
+        return cls(sd, (least(effects), most(effects)))
+
+
+def _levels(
+    lowest: float, highest: float, step: float, values: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """Evenly spaced levels between two ends, and each value's place among them."""
     count = min(int(np.ceil((highest - lowest) / step - 1e-9)), 24)
     if count <= 0:
         return np.array([lowest]), np.zeros(len(values))
-    return np.linspace(lowest, highest, count + 1), (values - lowest) * (count / (highest - lowest))
+    step = (highest - lowest) / count
+    return lowest + step * np.arange(count + 1), (values - lowest) / step
 
 
 class Expectation:
@@ -29,6 +53,8 @@ class Expectation:
     A table has a line for each bin, level of ``sd`` and level of the effect's variance. It is g on
     a fine grid, convolved with the residuals and the effect, so its cost does not grow with the
     number of units, and that of a unit does not grow with the number of residuals.
+
+    Given the ``starts`` of runs of units, ``effect_variance`` and ``sd`` have one value per run.
     """
 
     def __init__(
@@ -38,44 +64,57 @@ class Expectation:
         centre: FloatArray,
         effect_variance: FloatArray,
         sd: FloatArray,
+        span: Span | None = None,
+        starts: IntArray | None = None,
     ) -> None:
-        log_sds, self._sd_place = _levels(np.log(sd), 0.1)
-        sds, typical = np.exp(log_sds), float(np.exp(log_sds.mean()))
-        roots, self._effect_place = _levels(np.sqrt(effect_variance + typical**2), 0.06 * typical)
+        span = span or Span.of(sd**2, effect_variance)
+        least, most = np.log(span.sd)
+        log_sds, self._sd_place = _levels(least, most, 0.1, np.log(sd))
+        sds, typical = np.exp(log_sds), float(np.exp((least + most) / 2))
+        least, most = np.sqrt(np.add(span.effect_variance, typical**2))
+        own = np.sqrt(effect_variance + typical**2)
+        roots, self._effect_place = _levels(least, most, 0.06 * typical, own)
         variances = np.maximum(roots**2 - typical**2, 0.0)
         reach = 6 * np.sqrt(variances[-1])
-        low = centre.min() + min(sds[-1] * shape.values.min(), 0.0) - reach
-        high = centre.max() + max(sds[-1] * shape.values.max(), 0.0) + reach
+        low = centre.min() + min(sds[-1] * shape.limits[0], 0.0) - reach
+        high = centre.max() + max(sds[-1] * shape.limits[1], 0.0) + reach
         width = max(min(sds[0] * 2, typical) / _CELLS_PER_SD, (high - low) / (_MOST_CELLS - 32))
         # Anchored at a multiple of the width, so that other units hardly move a unit's result.
-        first = np.floor(low / width) - 12
-        self._size = fft.next_fast_len(int(high / width - first) + 14, real=True)
-        self._points = (first + np.arange(self._size)[:, None] + _SUBCELLS) * width
-        self._place, self._bins = centre / width - first, shape.bin_of(fixed)
-        self._width = width
+        self._first, self._width = np.floor(low / width) - 12, width
+        self._size = fft.next_fast_len(int(high / width - self._first) + 14, real=True)
+        self._place, self._bins = centre / width - self._first, shape.bin_of(fixed)
+        self._starts = np.arange(len(centre) + 1) if starts is None else starts
 
-        n_bins, masses = len(shape.edges) + 1, []
-        for each in sds:
-            place = -each * shape.values / width
-            below = np.floor(place).astype(np.int64)
-            cells = shape.bins * self._size + np.array([below, below + 1]) % self._size
-            shares = shape.chances * np.array([below + 1 - place, place - below])
-            masses.append(np.bincount(cells.ravel(), shares.ravel(), n_bins * self._size))
-        errors = fft.rfft(np.reshape(masses, (len(sds), n_bins, self._size)))
-        # The normal distribution's counterpart on a grid, which does not ring when it is narrow.
-        damping = (1 - np.cos(2 * np.pi * fft.rfftfreq(self._size))) / width**2
-        self._filter = errors[:, :, None] * np.exp(-variances[:, None] * damping)
+        masses = np.zeros((len(sds), len(shape.edges) + 1, self._size))
+        spread_over_cells(shape.values, shape.bins, shape.chances, -sds / width, masses)
+        self._filter = fft.rfft(masses)[:, :, None]
+        if variances.any():
+            # The normal distribution's counterpart on a grid, which does not ring when narrow.
+            angles = np.arange(self._size // 2 + 1) * (2 * np.pi / self._size)
+            self._filter = self._filter * np.exp(
+                variances[:, None] / width**2 * (np.cos(angles) - 1)
+            )
+
+    @cached_property
+    def points(self) -> FloatArray:
+        """Where a function on the model's scale is needed."""
+        return (self._first + np.arange(self._size) + _SUBCELLS) * self._width
 
     def __call__(self, g: Callable[[FloatArray], FloatArray]) -> FloatArray:
-        """Each unit's expectation of a function on the model's scale."""
-        return self._of_cells(g(self._points).mean(axis=1))
+        """Each unit's expectation of such a function."""
+        return self.of_values(g(self.points))
+
+    def of_values(self, values: FloatArray) -> FloatArray:
+        """The same, from its values at the ``points``."""
+        return self._of_cells(_SUBCELL_SHARES @ values)
 
     def below(self, limit: float) -> FloatArray:
         """Each unit's chance of a value under the limit."""
-        return self._of_cells(
-            np.clip((limit - self._points.mean(axis=1)) / self._width + 0.5, 0, 1)
-        )
+        ends = limit / self._width - self._first + 0.5 - np.arange(self._size)
+        return self._of_cells(np.minimum(np.maximum(ends, 0.0), 1.0))
 
     def _of_cells(self, means: FloatArray) -> FloatArray:
         table = fft.irfft(self._filter * fft.rfft(means), self._size)
-        return interpolate(table, self._sd_place, self._bins, self._effect_place, self._place)
+        out, by_run = np.empty(len(self._place)), (self._sd_place, self._effect_place)
+        interpolate(table, self._starts, *by_run, self._bins, self._place, out)
+        return out

@@ -46,6 +46,11 @@ class UnitVariance:
         """The log of the relative variance, before the limits; None if no feature moves it."""
         return Linear(0.0, self.centre, self.coef) if len(self.columns) else None
 
+    @property
+    def relative_range(self) -> tuple[float, float]:
+        """The least and the greatest that ``from_exponent`` gives."""
+        return np.exp(self.limits[0]), np.exp(self.limits[1])
+
     def from_exponent(self, exponent: FloatArray) -> FloatArray:
         """The relative variance of units, less their domain's factor."""
         if self.power is not None:

@@ -1,6 +1,8 @@
 """Indicators of whole simulated populations, for those with no closed form."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 from itertools import compress
 from typing import NamedTuple
 
@@ -8,11 +10,12 @@ import numpy as np
 from scipy.special import ndtri
 
 from ..._arrays import BoolArray, FloatArray, IntArray
+from ...frames.reduction import Collected
 from ...indicators.definitions import Indicator
 from ...inputs.limits import require_memory
 from ...scales import BoxCox
 from .._census.linked import LinkedCensus
-from .._census.packed import Linear
+from .._census.packed import Linear, PackedBlock
 from .._common.error_shape import ErrorShape
 from .._common.unit_variance import UnitVariance
 
@@ -48,6 +51,19 @@ def _split(keys: IntArray, count: int) -> list[IntArray]:
     return np.split(order, np.cumsum(np.bincount(keys, minlength=count))[:-1])
 
 
+def _unit_lines(
+    is_wanted: BoolArray, fixed: Linear, variance: UnitVariance | None, block: PackedBlock
+) -> PackedBlock:
+    """The wanted groups' lines, with their fixed part and, where it differs, their errors' size."""
+    kept = is_wanted[block.rows]
+    if not kept.all():
+        block = block.only(block.per_line(kept))
+    columns = [block.linear(fixed)]
+    if variance is not None and variance.exponent is not None:
+        columns.append(np.sqrt(variance.from_exponent(block.linear(variance.exponent))))
+    return replace(block, reals=np.array(columns), small=block.small[:0].copy())
+
+
 def gather_areas(
     census: LinkedCensus,
     fixed: Linear,
@@ -60,34 +76,23 @@ def gather_areas(
 
     Only the areas that are ``wanted`` are gathered.
     """
+    if not wanted.any():
+        return []
+    require_memory(
+        6 * census.groups.unobserved[wanted[area_of_row]].sum(),
+        "Simulating every unit of the census for a quantile, an inequality index or a function",
+        "Predict for some of the domains at a time.",
+    )
     pieces: list[list[FloatArray]] = [[] for _ in area_of_row]
-    total, weighted, exponent = 0.0, False, None if variance is None else variance.exponent
-    for block in census.blocks() if wanted.any() else ():
-        kept = wanted[area_of_row[block.rows]]
-        counts = (
-            np.diff(block.starts)
-            if block.count is None
-            else np.add.reduceat(block.count, block.starts[:-1])
-        )
-        total += counts[kept].sum()
-        if not kept.any():
-            continue
-        if not kept.all():
-            block = block.only(block.per_line(kept))
-        require_memory(
-            6 * total,
-            "Simulating every unit of the census for a quantile, an inequality index or a function",
-            "Predict for some of the domains at a time.",
-        )
-        weighted = block.weight is not None
-        columns = [block.linear(fixed), *([block.weight] if weighted else [])]
-        if variance is not None and exponent is not None:
-            columns.append(np.sqrt(variance.from_exponent(block.linear(exponent))))
-        lines = np.array(columns)
-        starts = block.starts
+    weighted, exponent = False, None if variance is None else variance.exponent
+    gather = Collected.of(partial(_unit_lines, wanted[area_of_row], fixed, variance))
+    for block in census.reduce(gather).pieces:
+        lines, starts = block.reals, block.starts
+        if block.weight is not None:
+            lines, weighted = np.insert(lines, 1, block.weight, axis=0), True
         if block.count is not None:
             count = np.round(block.count).astype(np.int64)
-            if np.abs(count - block.count).max() > 1e-6:
+            if np.abs(count - block.count).max(initial=0) > 1e-6:
                 raise ValueError(
                     "A quantile, an inequality index or a function is simulated unit by unit, so "
                     "the frame's counts must be whole numbers. Round them."
@@ -162,7 +167,7 @@ class Simulation(NamedTuple):
                 n_draws += drawn.size
                 if self.scale is not None:
                     n_outside += self.scale.count_outside(drawn)
-                    drawn = self.scale.inverse(drawn)
+                    self.scale.invert(drawn)
                 parts.append(self._measure(area, drawn))
             results = np.hstack(parts)
             defined = np.isfinite(results)

@@ -24,6 +24,13 @@ def _density(z: FloatArray) -> FloatArray:
     return np.exp(-0.5 * z * z) / np.sqrt(2 * np.pi)
 
 
+def _lower_tail(z: FloatArray) -> FloatArray:
+    """``Phi(z)``, with its digits far out too."""
+    chances, far = normal_cdf(z), np.flatnonzero(z < -8)
+    chances[far] = ndtr(z[far])
+    return chances
+
+
 class NormalUnits:
     """A block's units, normal about their fixed part plus their group's ``effects``.
 
@@ -62,7 +69,8 @@ class NormalUnits:
         """The chance of a value that the transform's inverse moves to a limit."""
         assert self.scale is not None
         low, high = self.scale.limits
-        return normal_cdf(self._score(low)) + normal_cdf(-self._score(high))
+        chances = np.zeros(self.block.starts[-1]) if np.isinf(low) else normal_cdf(self._score(low))
+        return chances if np.isinf(high) else chances + normal_cdf(-self._score(high))
 
     def mean(self) -> FloatArray:
         """``E y``."""
@@ -91,7 +99,7 @@ class NormalUnits:
             return self._shortfall_by_quadrature(score, line, order)
         for k in range(1, order + 1):
             tilt = k * self.sd
-            below = np.exp(np.minimum(tilt * (tilt / 2 - score), 700)) * ndtr(score - tilt)
+            below = np.exp(np.minimum(tilt * (tilt / 2 - score), 700)) * _lower_tail(score - tilt)
             poor += (-1) ** k * comb(order, k) * below
         return np.maximum(poor, 0.0) * (1 + scale.shift / line) ** order
 

@@ -1,5 +1,7 @@
 """Bootstrap surveys, and the indicators of their populations (Molina and Rao 2010)."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.special import ndtri
 
@@ -20,7 +22,6 @@ from ._prediction import IndicatorModel
 from ._representatives import STEPS
 from ._shortcuts import ReplicateShortcut
 
-_BINS_PER_SD = 8
 _COPIES = 20
 _UNITS_WORTH_A_SHORTCUT = 4000
 
@@ -38,21 +39,29 @@ class IndicatorSimulator:
         variances: VarianceDraw,
         line: Line,
         rule: PovertyLine,
+        estimates: Callable[[], FloatArray],
     ) -> None:
         self.model, self.line, self.rule = model, line, rule
+        # Before the census is condensed, and with no shortcut of an earlier bootstrap.
+        model.rows._memo.pop(ReplicateShortcut, None)
+        exact = np.atleast_2d(estimates()) if model.can_represent else np.empty(0)
         self.population = PopulationDraws(model.model, model.groups, variances)
         census, X = model.census, model.sample.X
-        if model.simulated:
-            census.keep()
-        self.shortcut = None
+        self.condensed = census.condense(
+            model.fixed, model.bin_width, model.extras, model.shortcuts
+        )
+        self.shortcut, self.areas = None, []
         if model.can_represent and model.rows.unobserved.sum() > _UNITS_WORTH_A_SHORTCUT:
-            indicators = list(model.simulated.values())
-            self.shortcut = ReplicateShortcut(model.ranking(), model.model, indicators, model.ranks)
+            ranking, lines = model.ranking(self.population.draws.unit_ranks)
+            indicators, ranks = list(model.simulated.values()), self.population.ranks
+            self.shortcut = ReplicateShortcut(ranking, model.model, lines, indicators, ranks)
+            is_simulated = [name in model.simulated for name in model.names]
+            self.shortcut.hold_to(exact[is_simulated], model.model, lines)
             model.rows._memo[ReplicateShortcut] = self.shortcut  # for the refitted models
-        self.areas = model.areas() if model.simulated and self.shortcut is None else []
+        elif model.simulated:
+            census.keep()
+            self.areas = model.areas()
         self.area_order = np.argsort([self.population.ranks[a.groups[0]] for a in self.areas])
-        width = np.sqrt(model.model.sigma2_e) / _BINS_PER_SD
-        self.condensed = census.condense(model.fixed, width, model.extras)
         fixed = model.model.sample_fixed[census.unlinked, None]
         self.unlinked = PackedBlock.pack(Block(census.unlinked_row, None, fixed))
         self.unlinked = self.unlinked.with_extras(
@@ -125,7 +134,7 @@ class IndicatorSimulator:
         y, line = sample.original_y, self._true_line(drawn)
         totals = self._totals(rng, drawn, y, line)
         if self.shortcut is not None:
-            simulated = list(self.shortcut.truth(rng, drawn, y))
+            simulated = list(self.shortcut.truth(rng, drawn, sample.y))
             return Replicate(sample, model.assemble(totals, simulated, y, line))
         outcome = model.simulation(y, line, drawn.variances, drawn.spread).run(
             [self.areas[i] for i in self.area_order],

@@ -1,7 +1,7 @@
 """What a fitted nested-error model says about indicators."""
 
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -17,12 +17,16 @@ from .._census.packed import Extras, Linear, PackedBlock
 from .._common.error_shape import NORMAL
 from .._common.unit_model import UnitModel
 from ._indicator_moments import expected, line_of
+from ._large_areas import HEAVY_SHARE, estimate_large_areas, least_widths
 from ._monte_carlo import Area, Outcome, Simulation, gather_areas, stratified_normals
 from ._normal_units import Line
-from ._representatives import Ranking
-from ._shortcuts import MOST_GROUPS, WIDTH_FOR_ESTIMATES, ReplicateShortcut, estimate_large_rows
+from ._representatives import Ranking, Sources
+from ._shortcuts import ReplicateShortcut
 from ._units import UnitLaw
+from ._widths import widen_for_heavy_units
 
+_BINS_PER_SD = 8
+_UNITS_WORTH_A_TABLE = 10_000
 _OUTSIDE = "the range of the transform's inverse"
 
 
@@ -54,37 +58,59 @@ class IndicatorModel:
         self, effects: FloatArray, variance: FloatArray, errors: FloatArray, is_replicate: bool
     ) -> UnitLaw:
         """From each group's mean and variance of effects, and its variance of errors."""
-        shape, scale = self.shape, self.sample.scale
-        if shape is None and is_replicate and self.shortcuts and scale is not None and scale.power:
-            shape = NORMAL  # a table is far faster than a quadrature for each unit
-        return UnitLaw(effects, variance, errors, self.model.variance, shape, scale)
+        scale = self.sample.scale
+        law = UnitLaw(effects, variance, errors, self.model.variance, self.shape, scale)
+        if self.shape is not None or not self.shortcuts or scale is None or not scale.power:
+            return law
+        # A table is far faster than a quadrature for each unit, and a rough one suits a replicate.
+        if is_replicate:
+            return law._replace(shape=NORMAL)
+        is_large = self.rows.unobserved.sum() > _UNITS_WORTH_A_TABLE
+        return law._replace(typical_sd=float(np.sqrt(self.model.sigma2_e)) * is_large)
 
     @cached_property
     def can_represent(self) -> bool:
-        """Whether a few units can stand for each row. A user's function may count them."""
+        """Whether a few units can stand for each area. A user's function may count them."""
         is_plain = any(isinstance(each, Custom) for each in self.simulated.values())
-        if is_plain or not self.shortcuts or not self.simulated or self.rows.regions is not None:
-            return False
-        return bool(np.bincount(self.groups.row).max() <= MOST_GROUPS)
+        return self.shortcuts and bool(self.simulated) and not is_plain
+
+    @cached_property
+    def draws(self) -> Draws:
+        """For orders that depend on no label."""
+        return Draws(self.sample, self.rows)
 
     @cached_property
     def ranks(self) -> IntArray:
-        """An order of the groups that depends on no label."""
-        return self.groups.ranks(Draws(self.sample, self.rows))
+        """Such an order of the groups."""
+        return self.groups.ranks(self.draws)
 
-    def ranking(self) -> Ranking:
-        """The census in order, to take representative units from."""
-        return Ranking(self.census, self.fixed, self.ranks, self.sample.original_y)
+    @cached_property
+    def area(self) -> IntArray:
+        """Each group's domain, or the region that this is part of."""
+        regions = self.rows.regions
+        return self.groups.row if regions is None else regions.codes[self.groups.row]
+
+    @property
+    def _inner_ranks(self) -> IntArray:
+        """An order of the groups within each area."""
+        return self.ranks if len(self.area) > self.area.max() + 1 else np.arange(len(self.area))
+
+    @property
+    def bin_width(self) -> float:
+        """Of the condensed census."""
+        return float(np.sqrt(self.model.sigma2_e)) / _BINS_PER_SD
+
+    def ranking(self, unit_ranks: np.ndarray) -> tuple[Ranking, PackedBlock]:
+        """The census in order, to take representative units from; and its lines."""
+        condensed = self.census.binned(self.fixed, self.bin_width, self.extras)
+        ranking = Ranking(self.census, condensed, self.area, self._inner_ranks, unit_ranks)
+        return ranking, condensed.at(self.fixed, self.extras)
 
     def areas(self, wanted: BoolArray | None = None) -> list[Area]:
-        """The domains, or the regions that they make up, unit by unit; by default all."""
-        groups, regions = self.groups, self.rows.regions
-        area, ranks = groups.row, np.arange(len(groups))
-        if regions is not None or len(groups) > len(self.rows):
-            area = area if regions is None else regions.codes[area]
-            ranks = self.ranks
-        wanted = np.ones(area.max() + 1, dtype=bool) if wanted is None else wanted
-        return gather_areas(self.census, self.fixed, self.model.variance, area, ranks, wanted)
+        """The areas unit by unit; by default all."""
+        wanted = np.ones(self.area.max() + 1, dtype=bool) if wanted is None else wanted
+        variance, ranks = self.model.variance, self._inner_ranks
+        return gather_areas(self.census, self.fixed, variance, self.area, ranks, wanted)
 
     def simulation(
         self, y: FloatArray, line: Line, errors: FloatArray, spread: FloatArray
@@ -131,7 +157,9 @@ class IndicatorModel:
             return self.assemble(totals, [], y, line)
         shortcut = self.rows._memo.get(ReplicateShortcut) if is_replicate else None
         if shortcut is not None:
-            return self.assemble(totals, list(shortcut.estimate(self.model, effects)), y, line)
+            lines = shortcut.ranking.condensed.at(self.fixed, self.extras)
+            simulated = shortcut.estimate(self.model, lines, effects)
+            return self.assemble(totals, list(simulated), y, line)
 
         def start(area: Area) -> tuple[np.random.Generator, FloatArray]:
             # Seeded by size, so an area's result depends on no label and on no other area.
@@ -147,17 +175,28 @@ class IndicatorModel:
             return rng, effects.mean[groups] + drawn
 
         simulation = self.simulation(y, line, errors, effects.spread)
-        is_large = self.can_represent & (self.rows.unobserved > 2 * WIDTH_FOR_ESTIMATES)
-        if not is_large.any():
-            return self.assemble(totals, self._report(simulation.run(self.areas(), start)), y, line)
-        values, large = np.empty((len(self.simulated), len(self.rows))), np.flatnonzero(is_large)
-        values[:, large] = estimate_large_rows(
-            self.ranking(), large, self.model, simulation.indicators, n_draws, seed
-        )
-        # Where that gives no value, the plain way does or says why not.
-        is_large &= np.isfinite(np.where(is_large, values, 0.0)).all(axis=0)
-        values[:, ~is_large] = self._report(simulation.run(self.areas(~is_large), start), ~is_large)
+        values = self._large_areas(n_draws, seed)
+        # Where representatives give no value, the plain way does or says why not.
+        rest = ~np.isfinite(values).all(axis=0)
+        values[:, rest] = self._report(simulation.run(self.areas(rest), start), rest)
         return self.assemble(totals, list(values), y, line)
+
+    def _large_areas(self, n_draws: int, seed: int) -> FloatArray:
+        """The simulated indicators where an area has more units than it needs representatives."""
+        indicators, sizes = (
+            list(self.simulated.values()),
+            np.bincount(self.area, self.groups.unobserved),
+        )
+        widths, values = least_widths(self.groups, self.area, indicators), np.nan
+        if self.can_represent and self.model.sigma2_e > 0 and (sizes > widths).any():
+            ranking, lines = self.ranking(self.sample.y)
+            scale = self.sample.scale
+            widths = widen_for_heavy_units(widths, ranking, lines, scale, indicators, HEAVY_SHARE)
+            widths, sources = widths * (sizes > widths), Sources(ranking, self.model, lines)
+            values = estimate_large_areas(
+                sources, self.model, indicators, widths, self._inner_ranks, n_draws, seed
+            )
+        return np.where(widths > 0, values, np.full((len(indicators), 1), np.nan))
 
     def _totals(self, law: UnitLaw, line: Line, is_replicate: bool) -> list[FloatArray]:
         if not self.averages:
@@ -166,13 +205,7 @@ class IndicatorModel:
         has_limits = (
             not is_replicate and scale is not None and bool(np.isfinite(scale.limits).any())
         )
-
-        def evaluate(block: PackedBlock, fixed: Linear) -> list[FloatArray]:
-            units = law.units(block, fixed)
-            own = line_of(block, line)
-            values = [expected(average, units, own) for average in self.averages.values()]
-            return [*values, units.outside()] if has_limits else values
-
+        evaluate = partial(_expectations, law, list(self.averages.values()), line, has_limits)
         with np.errstate(over="ignore", invalid="ignore"):
             totals = self.census.totals(
                 self.fixed, evaluate, len(self.averages) + has_limits, self.extras
@@ -209,3 +242,16 @@ class IndicatorModel:
                     NoEstimateWarning,
                 )
         return list(outcome.values)
+
+
+def _expectations(
+    law: UnitLaw,
+    averages: list[Average],
+    line: Line,
+    with_outside: bool,
+    block: PackedBlock,
+    fixed: Linear,
+) -> list[FloatArray]:
+    units, own = law.units(block, fixed), line_of(block, line)
+    values = [expected(average, units, own) for average in averages]
+    return [*values, units.outside()] if with_outside else values

@@ -1,159 +1,180 @@
-"""A few units that stand for each domain, so that its distribution costs the same at any size.
+"""A few units that stand for each area, so that its distribution costs the same at any size.
 
-They are taken at even steps through the domain's weight, in order of cluster and fixed part. Given
-errors that are evenly spread too, they trace the domain's predictive distribution almost without
-noise, and its quantiles and inequality follow from one sort.
+They are taken from the condensed census at even steps through the area's weight, in order of group
+and fixed part. Given errors that are evenly spread too, they trace the area's predictive
+distribution almost without noise, and its quantiles and inequality follow from one sort.
 """
 
 from collections.abc import Sequence
+from functools import cache
+from math import gcd
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
 from ..._arrays import FloatArray, IntArray
+from ..._kernels.representatives import compose, pick_evenly
 from ...indicators.definitions import Indicator
+from .._census.condensed import CondensedCensus
 from .._census.linked import LinkedCensus
-from .._census.packed import Linear
+from .._census.packed import PackedBlock
 from .._common.unit_model import UnitModel
 
 # Steps of these sizes fill the interval from 0 to 1 evenly, and independently of each other.
 STEPS = (np.sqrt(5) - 1) / 2, np.sqrt(2) - 1
+# Not quite the middle of a step: whole numbers of units would tie there, and rounding would decide.
+_MIDDLE = 0.5 + 1e-7
+_VALUES_AT_ONCE = 2**15
+_NO_CELLS, _NONE = np.empty((0, 0), dtype=np.uint16), np.empty(0)
+
+
+@cache
+def _strata(width: int, kind: int) -> tuple[IntArray, FloatArray]:
+    """A stratum of the lower half for each place, and the side that the place takes it on."""
+    stride = round(STEPS[kind] * width / 4)
+    while gcd(stride, width // 4) > 1:  # so that each stratum is visited once
+        stride += 1
+    four = np.arange(width // 4)[:, None]
+    sides = [[-1, 1, 1, -1]] if kind == 0 else np.array([-1, -1, 1, 1]) * (-1) ** four
+    within = [0, 0, 1, 1] if kind == 0 else [0, 1, 1, 0]
+    return (2 * four * stride + within).ravel(), np.broadcast_to(sides, (width // 4, 4)).ravel()
+
+
+def even_shares(width: int, kind: int, turn: float | None = None) -> FloatArray:
+    """One share from each of ``width`` equal strata between 0 and 1, in a well-mixed order.
+
+    Every four neighbours mirror each other, so the two ``kind``s are uncorrelated with each other
+    and with the place, along any stretch. With a uniform ``turn``, each place's share is uniform.
+    """
+    strata, sides = _strata(width, kind)
+    if turn is None:
+        return 0.5 + sides * ((strata + width // 4) % (width // 2) + 0.5) / width
+    sign, moved = (1, 2 * turn) if turn < 0.5 else (-1, 2 * turn - 1)
+    return 0.5 + sign * sides * np.minimum((strata / width + moved / 2) % 0.5, 0.5 - 1e-12)
 
 
 class Selection(NamedTuple):
-    """``lengths`` units for each of some rows, laid out in the first places of a line of ``width``.
+    """The sources picked for some areas: ``lengths`` in each row of ``picks``, then padding."""
 
-    Attributes
-    ----------
-    rows, lengths, width
-    place, group, X
-        Of each unobserved unit: its position in the flattened lines, its group and its features.
-    observed_place, observed
-        Of each observed one: its position, and its row in the survey.
-    """
-
-    rows: IntArray
+    areas: IntArray
     lengths: IntArray
-    width: int
-    place: IntArray
-    group: IntArray
-    X: FloatArray
-    observed_place: IntArray
-    observed: IntArray
-
-    def even(self, step: float, shift: float = 0.0) -> FloatArray:
-        """A share between 0 and 1 for each unobserved unit, evenly spread along every line."""
-        count = self.lengths[self.place // self.width]
-        # A stride with no factor in common with the count visits each of its strata once.
-        stride = np.maximum(np.round(step * self.lengths).astype(np.int64), 1)
-        while (shared := np.gcd(stride, self.lengths) > 1).any():
-            stride += shared
-        strata = (
-            self.place % self.width * stride[self.place // self.width] + int(shift * 9973)
-        ) % count
-        return (strata + (0.5 + shift) % 1 * (1 - 1e-9) + 1e-10) / count
-
-    def measure(
-        self, indicators: Sequence[Indicator], model: UnitModel, t: FloatArray, y: FloatArray
-    ) -> FloatArray:
-        """Each indicator by row, from the unobserved units' t and the survey's y."""
-        scale, values = model.sample.scale, np.full((len(self.rows), self.width), np.inf)
-        values.ravel()[self.place] = t if scale is None else scale.inverse(t)
-        values.ravel()[self.observed_place] = y[self.observed]
-        values.sort(axis=1)
-        weights = None
-        if (self.lengths < self.width).any():
-            weights = np.where(np.arange(self.width) < self.lengths[:, None], 1.0, 0.0)
-            values[weights == 0] = 0.0
-        return np.array([each.of_populations(values, weights, np.nan) for each in indicators])
+    picks: np.ndarray
 
 
 class Ranking:
-    """The census in order of row, group and fixed part, from which selections are taken.
+    """The *sources* of representatives in order: the condensed lines, and the observed units.
 
-    ``effective_size`` is the number of equal units that would vary as much as each row's do.
+    Attributes
+    ----------
+    area
+        The area of each group.
+    mass, unobserved, effective_size
+        What each area weighs, what its unobserved units do, and the number of equal units that
+        would vary as much as those.
     """
 
-    def __init__(self, census: LinkedCensus, fixed: Linear, ranks: IntArray, y: FloatArray) -> None:
-        self.census, self.centre, groups = census, fixed.centre, census.groups
-        by_place = np.lexsort((ranks, groups.row))
-        place_of = np.argsort(by_place).astype(np.min_scalar_type(len(groups)))
-        keys, values, masses, squares = [place_of[:0]], [np.empty(0)], [], np.zeros(len(groups))
-        for block in census.blocks():
-            keys.append(block.per_line(place_of[block.rows]))
-            values.append(block.linear(fixed))
-            masses += [] if block.mass is None else [block.mass]
-            squares[block.rows] += block.sums(
-                np.ones(len(keys[-1])) if block.weight is None else block.weight
-            )
-        key, value = np.concatenate(keys), np.concatenate(values)
-        del keys, values
-        self.order = np.argsort(key, kind="stable")
-        ends = np.cumsum(np.bincount(key, minlength=len(groups)))
-        for lines in np.split(self.order, ends[:-1]):
-            lines[:] = lines[np.argsort(value[lines])]
-        self._group_at, self._ends = by_place, ends
-        self._cumulative = np.cumsum(np.concatenate(masses)[self.order]) if masses else None
-        reached = ends if self._cumulative is None else np.append(0.0, self._cumulative)[ends]
-        self.unobserved = np.bincount(groups.row[by_place], np.diff(reached, prepend=0))
-
-        row = groups.row[census.observed_row]
-        seen = np.lexsort((y[census.observed], row))
-        self._seen, self._seen_cumulative = (
-            census.observed[seen],
-            np.cumsum(census.observed_weight[seen]),
-        )
-        self.observed = np.bincount(row, census.observed_weight, len(groups.rows))
-        squares = groups.by_row(squares)
+    def __init__(
+        self,
+        census: LinkedCensus,
+        condensed: CondensedCensus,
+        area: IntArray,
+        ranks: IntArray,
+        unit_ranks: np.ndarray,
+    ) -> None:
+        self.groups, self.condensed, self.area = census.groups, condensed, area
+        lines, self.observed, n_areas = condensed.lines, census.observed, area.max() + 1
+        assert lines.mass is not None
+        assert lines.weight is not None
+        of_lines, n_groups = lines.per_line(lines.rows), len(area)
+        group = np.append(of_lines, census.observed_row)
+        is_seen = np.arange(len(group)) >= len(of_lines)
+        inner = np.append(np.arange(len(of_lines)), unit_ranks[census.observed])
+        self._sources = np.lexsort((inner, ranks[group], is_seen, area[group]))
+        self._ends = np.cumsum(np.bincount(area[group], minlength=n_areas))
+        self._firsts = np.append(0, self._ends[:-1])
+        mass = np.append(lines.mass, census.observed_weight)
+        self.mass = np.bincount(area[group], mass, n_areas)
+        shares = (mass / self.mass[area[group]])[self._sources]
+        self._reach = np.cumsum(shares) - area[group][self._sources]
+        self.unobserved = np.bincount(area[of_lines], lines.mass, n_areas)
+        squares = np.bincount(area[of_lines], lines.mass * lines.weight, n_areas)
         self.effective_size = self.unobserved**2 / np.where(squares > 0, squares, 1.0)
+        # Observed units and the padding are in one more group, which has no effect and no errors.
+        self.group = np.append(np.where(is_seen, n_groups, group), n_groups).astype(np.int32)
 
-    def select(self, rows: IntArray, lengths: IntArray) -> Selection:
-        """This many units from each of these rows."""
-        width, total = int(lengths.max()), (self.unobserved + self.observed)[rows]
-        line, column = np.nonzero(np.arange(width) < lengths[:, None])
-        row, reach = rows[line], (column + 0.5) * (total / lengths)[line]
-        is_seen, place = reach >= self.unobserved[row], line * width + column
-        before = np.cumsum(self.observed) - self.observed - self.unobserved
-        seen = np.searchsorted(self._seen_cumulative, (before[row] + reach)[is_seen])
-        reach = (np.cumsum(self.unobserved) - self.unobserved)[row][~is_seen] + reach[~is_seen]
-        at = (
-            reach.astype(np.int64)
-            if self._cumulative is None
-            else np.searchsorted(self._cumulative, reach)
-        )
-        at = np.minimum(at, len(self.order) - 1)
-        group = self._group_at[np.searchsorted(self._ends, at, side="right")]
-        observed = self._seen[np.minimum(seen, len(self._seen) - 1)]
-        X = self._features(self.order[at])
-        return Selection(rows, lengths, width, place[~is_seen], group, X, place[is_seen], observed)
-
-    def _features(self, lines: IntArray) -> FloatArray:
-        X, order, first = np.empty((len(lines), len(self.centre))), np.argsort(lines), 0
-        for block in self.census.blocks():
-            low, high = np.searchsorted(lines, [first, first + block.starts[-1]], sorter=order)
-            inside = lines[order[low:high]] - first
-            columns = np.vstack([block.reals[:, inside], block.small[:, inside]])
-            X[order[low:high, None], block.columns] = columns.T
-            first += block.starts[-1]
-        return X
+    def select(self, areas: IntArray, lengths: IntArray, offset: float = _MIDDLE) -> Selection:
+        """This many sources from each of these areas."""
+        picks = np.full((len(areas), lengths.max()), len(self._sources), dtype=np.int32)
+        ends = self._firsts[areas], self._ends[areas]
+        pick_evenly(self._sources, self._reach, *ends, lengths, offset, picks)
+        return Selection(areas, lengths, picks)
 
 
-class Units:
-    """A selection under one model: what is the same in all its populations."""
+class Sources:
+    """The sources under one model, whose ``lines`` have the condensed census's fixed parts."""
 
-    def __init__(self, selection: Selection, model: UnitModel) -> None:
-        self.selection, self.shape, self.fixed = selection, model.shape, model.fixed(selection.X)
-        self.sd = 1.0 if model.variance is None else np.sqrt(model.variance(selection.X))
+    def __init__(self, ranking: Ranking, model: UnitModel, lines: PackedBlock) -> None:
+        self.ranking, self.shape, self.scale = ranking, model.shape, model.sample.scale
+        self._lines, count = lines.reals[0], len(ranking.group)
+        self._bins, self._relative = np.zeros(count, dtype=np.int8), _NONE
+        if model.shape is not None:
+            self._bins[: len(self._lines)] = model.shape.bin_of(self._lines)
+        if model.variance is not None and lines.exponent is not None:
+            self._relative = np.zeros(count)
+            self._relative[: len(self._lines)] = model.variance.from_exponent(lines.exponent) ** 0.5
 
-    def errors(self, shares: FloatArray, normals: FloatArray | None = None) -> FloatArray:
-        """Errors at these shares of their distribution. ``normals`` has ``ndtri`` of the shares."""
-        if self.shape is not None:
-            return self.sd * self.shape.draw(self.fixed, shares)
-        return self.sd * (ndtri(shares) if normals is None else normals)
+    def errors(self, shares: FloatArray) -> FloatArray:
+        """The standardised errors at these shares of their distribution, with a row per bin."""
+        return ndtri(shares)[None] if self.shape is None else self.shape.quantiles(shares)
 
-    def drawn_errors(self, rng: np.random.Generator) -> FloatArray:
-        """Independent errors."""
-        if self.shape is None:
-            return self.sd * rng.standard_normal(len(self.fixed))
-        return self.errors(rng.random(len(self.fixed)))
+    def fixed(self, t: FloatArray) -> FloatArray:
+        """Each source's fixed part, given the survey's y on the model's scale."""
+        return np.concatenate([self._lines, t[self.ranking.observed], [np.inf]])
+
+    def populations(
+        self,
+        picks: np.ndarray,
+        fixed: FloatArray,
+        by_group: FloatArray,
+        errors: FloatArray,
+        gaps: FloatArray | None,
+        cells: np.ndarray = _NO_CELLS,
+    ) -> FloatArray:
+        """Each row's y in ascending order, as ``compose`` makes it."""
+        values, gaps = np.empty(picks.shape), _NONE if gaps is None else gaps
+        by_source = self.ranking.group, fixed, self._relative, self._bins
+        compose(picks, *by_source, by_group, errors, cells, gaps, values)
+        values.sort(axis=1)
+        if self.scale is not None:
+            self.scale.invert(values)
+        return values
+
+
+def by_group(
+    effect: FloatArray, sd: FloatArray, spread: FloatArray, skewness: FloatArray | float = 0.0
+) -> FloatArray:
+    """For ``compose``: from each group's mean effect, and the sizes of its errors and its gaps."""
+    table, bend = np.zeros((len(effect) + 1, 4)), spread * skewness / 6
+    for column, values in zip(table.T, (effect - bend, sd, spread, bend), strict=True):
+        column[:-1] = values
+    return table
+
+
+def in_parts(areas: IntArray, widths: IntArray) -> list[tuple[IntArray, int]]:
+    """These areas in sets of one width, each so small that its populations stay in the cache."""
+    parts = []
+    for width in np.unique(widths[areas]).tolist():
+        alike, step = areas[widths[areas] == width], max(1, _VALUES_AT_ONCE // width)
+        parts += [(alike[i : i + step], width) for i in range(0, len(alike), step)]
+    return parts
+
+
+def measure(
+    indicators: Sequence[Indicator], y: FloatArray, lengths: IntArray, is_smooth: bool = False
+) -> FloatArray:
+    """Each indicator of each population."""
+    values = np.empty((len(indicators), len(y)))
+    for each, out in zip(indicators, values, strict=True):
+        (each.of_smooth if is_smooth else each.of_equal_units)(y, lengths, out)
+    return values

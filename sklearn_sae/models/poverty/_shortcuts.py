@@ -1,4 +1,4 @@
-"""Quantiles and inequality from representative units, in place of whole simulated censuses."""
+"""A bootstrap's quantiles and inequality from representative units, not from whole censuses."""
 
 from collections.abc import Sequence
 
@@ -6,145 +6,147 @@ import numpy as np
 from scipy.special import ndtri
 
 from ..._arrays import FloatArray, IntArray
-from ...indicators.definitions import Indicator
+from ...indicators.definitions import Indicator, Quantile
+from .._census.packed import PackedBlock
 from .._common.effects import GroupEffects
 from .._common.populations import Drawn
 from .._common.unit_model import UnitModel
-from ._monte_carlo import stratified_normals
-from ._representatives import STEPS, Ranking, Units
+from ._representatives import Ranking, Sources, by_group, even_shares, in_parts, measure
+from ._widths import for_quantiles, power_of_two, widen_for_heavy_units
 
-# An estimate takes the shortcut in domains above twice this many units.
-WIDTH_FOR_ESTIMATES = 1024
-_SMOOTH_WIDTH, _ROUGH_WIDTH = 128, 256
-# With more sampled clusters in a domain, each would have too few representatives.
-MOST_GROUPS = 32
-
-
-def estimate_large_rows(
-    ranking: Ranking,
-    rows: IntArray,
-    model: UnitModel,
-    indicators: Sequence[Indicator],
-    n_draws: int,
-    seed: int,
-) -> FloatArray:
-    """Each indicator's mean over draws of the effects, each with errors that are evenly spread."""
-    groups, rng = ranking.census.groups, np.random.default_rng(seed)
-    chosen = ranking.select(rows, np.full(len(rows), WIDTH_FOR_ESTIMATES))
-    units, effects, group = Units(chosen, model), model.effects.of_groups(groups), chosen.group
-    centre, sd = units.fixed + effects.mean[group], np.sqrt(model.group_variances(groups))[group]
-    with_domain, own, spread = (
-        effects.with_domain[group],
-        np.sqrt(effects.own_variance)[group],
-        np.sqrt(effects.spread)[group],
-    )
-    # Each line's groups in turn, so that a row's result depends on no other row.
-    turn = np.cumsum(np.diff(group, prepend=-1) != 0)
-    turn -= turn[np.searchsorted(chosen.place, chosen.place // chosen.width * chosen.width)]
-    of_domain, shifts = stratified_normals(rng, n_draws, 1)[:, 0], rng.permutation(n_draws)
-    of_groups, total = (
-        stratified_normals(rng, n_draws, MOST_GROUPS + 1),
-        np.zeros((len(indicators), len(rows))),
-    )
-    one_line = chosen._replace(lengths=chosen.lengths[:1], place=np.arange(chosen.width))
-    column = chosen.place % chosen.width
-    for normal, normals, shift in zip(of_domain, of_groups, (shifts + 0.5) / n_draws, strict=True):
-        shares = one_line.even(STEPS[0], shift)
-        t = centre + with_domain * normal + sd * units.errors(shares[column], ndtri(shares)[column])
-        if model.sample.clusters is not None:
-            t += own * normals[turn] + spread * ndtri(one_line.even(STEPS[1], shift))[column]
-        total += chosen.measure(indicators, model, t, model.sample.original_y)
-    return total / n_draws
+_SMOOTH_WIDTH, _ROUGH_WIDTH, _PER_GROUP = 128, 256, 32
+_HEAVY_SHARE = 0.01
+# A random error is one of this many evenly spaced quantiles.
+_CELLS = 2**14
 
 
 class ReplicateShortcut:
     """The estimates and the true values of bootstrap replicates.
 
-    Both come from the same few units with the same evenly spread errors, so what that leaves out
-    cancels in their difference. The true values also get the noise that a finite number of units
-    has, as the difference of two random populations.
+    Both come from the same *smooth* populations: a few units with evenly spread errors. What those
+    leave out cancels in the difference. The true values also get the noise that a finite number of
+    units has, as the difference of two *rough* populations with random errors.
     """
 
     def __init__(
-        self, ranking: Ranking, model: UnitModel, indicators: Sequence[Indicator], ranks: IntArray
+        self,
+        ranking: Ranking,
+        model: UnitModel,
+        lines: PackedBlock,
+        indicators: Sequence[Indicator],
+        ranks: IntArray,
     ) -> None:
-        self.groups, self.model, self.indicators = ranking.census.groups, model, indicators
-        rows, mass = (
-            np.argsort(ranks[: len(self.groups.rows)]),
-            ranking.unobserved + ranking.observed,
-        )
-        self.back = np.argsort(rows)
+        self.ranking, self.indicators, self.ranks = ranking, indicators, ranks
+        self._factor, self._offset = np.ones(1), np.zeros(1)
+        groups, area, self.sources = ranking.groups, ranking.area, Sources(ranking, model, lines)
+        n_domains = np.bincount(area[: len(groups.rows)])
+        self.has_gaps = model.sample.clusters is not None or n_domains.max() > 1
+        widths = power_of_two(np.full(len(n_domains), _SMOOTH_WIDTH * for_quantiles(indicators)))
+        scale = model.sample.scale
+        widths = widen_for_heavy_units(widths, ranking, lines, scale, indicators, _HEAVY_SHARE)
+        first = np.full(len(widths), len(ranks))
+        np.minimum.at(first, area, ranks)
+        order = np.argsort(first)  # random numbers go by what the areas are, not by their labels
+        self._select_rough(order, widths * (_ROUGH_WIDTH // _SMOOTH_WIDTH))
         # Clusters and variances that differ between a truth and its estimate leave less to cancel.
-        is_plain = model.sample.clusters is None and model.variance is None
-        self.smooth = ranking.select(
-            rows, np.full(len(rows), _SMOOTH_WIDTH * (1 if is_plain else 4))
+        usual = _SMOOTH_WIDTH * (
+            1 if model.sample.clusters is None and model.variance is None else 4
         )
-        self.shares = self.smooth.even(STEPS[0])
-        self.normals, self.spreads = ndtri(self.shares), ndtri(self.smooth.even(STEPS[1]))
-        size = (
-            ranking.effective_size
-            * mass
-            / np.where(ranking.unobserved > 0, ranking.unobserved, 1.0)
-        )[rows]
-        lengths = np.where(size > 0, np.clip(np.round(size), 1, _ROUGH_WIDTH), 1).astype(np.int64)
-        self.rough = Units(ranking.select(rows, lengths), model)
-        self.noise_scale = np.sqrt(
-            np.divide(lengths, 2 * size, out=np.zeros(len(rows)), where=size > 0)
-        )
-        self.units = Units(self.smooth, model)
-        self.errors = self.units.errors(self.shares, self.normals)
+        least = np.maximum(usual * n_domains, _PER_GROUP * np.bincount(area))
+        widths = np.maximum(widths, power_of_two(least))
+        self.smooth = [ranking.select(areas, widths[areas]) for areas, _ in in_parts(order, widths)]
+        self.shares = {width: even_shares(width, 0) for width in np.unique(widths).tolist()}
+        self.errors = {width: self.sources.errors(each) for width, each in self.shares.items()}
+        self.gaps = {
+            width: ndtri(even_shares(width, 1)) if self.has_gaps else None
+            for width in {
+                *self.shares,
+                *(int(power_of_two(s.lengths.max() + 3)) for s in self.rough),
+            }
+        }
         self.bounds = np.array([each.bounds for each in indicators]).T[:, :, None]
-        self._deal_to_clusters()
+        counts = np.round(1 / np.maximum(groups.concentration, 1e-12))
+        self.n_clusters = np.clip(counts, 2, np.maximum(groups.unobserved, 2))
+        self.group_share = groups.mass / ranking.mass[area]
+        self.row_share = groups.rows.mass[groups.row] / ranking.mass[area]
 
-    def _deal_to_clusters(self) -> None:
-        """Deal each group's units out to as many equal clusters as would concentrate them alike."""
-        group = self.smooth.group
-        starts = np.flatnonzero(np.diff(group, prepend=-1))
-        sizes = np.diff(starts, append=len(group))
-        wanted = np.round(1 / np.maximum(self.groups.concentration[group[starts]], 1e-12))
-        self._counts = np.clip(wanted, 2, np.maximum(sizes, 2)).astype(np.int64)
-        self._firsts = np.cumsum(self._counts) - self._counts
-        turn = np.arange(len(group)) - np.repeat(starts, sizes)
-        self._cluster = np.repeat(self._firsts, sizes) + turn % np.repeat(self._counts, sizes)
+    def _select_rough(self, order: IntArray, most: IntArray) -> None:
+        """As many units as vary like the area's, or ``most`` with their noise scaled down."""
+        ranking = self.ranking
+        is_open = ranking.unobserved > 0
+        size = ranking.effective_size * ranking.mass / np.where(is_open, ranking.unobserved, 1.0)
+        lengths = np.clip(np.round(size), 1, most).astype(np.int64)
+        parts = in_parts(order[is_open[order]], np.maximum(power_of_two(lengths), _ROUGH_WIDTH))
+        self.rough = [ranking.select(areas, lengths[areas]) for areas, _ in parts]
+        self.noise_scale = np.sqrt(lengths / (2 * np.where(is_open, size, np.inf)))
+        self.quantiles = self.sources.errors((np.arange(_CELLS) + 0.5) / _CELLS)
 
-    def _cluster_gaps(self, rng: np.random.Generator) -> FloatArray:
-        """Standardised effects of those clusters about their group's mean, for each unit."""
-        gaps, counts = rng.standard_normal(self._counts.sum()), self._counts
-        gaps -= np.repeat(np.add.reduceat(gaps, self._firsts) / counts, counts)
-        return (gaps * np.repeat(np.sqrt(counts / (counts - 1)), counts))[self._cluster]
+    def _smooth(
+        self, sources: Sources, fixed: FloatArray, table: FloatArray, errors: dict[int, FloatArray]
+    ) -> FloatArray:
+        values = np.empty((len(self.indicators), len(self.noise_scale)))
+        for areas, lengths, picks in self.smooth:
+            width = picks.shape[1]
+            y = sources.populations(picks, fixed, table, errors[width], self.gaps[width])
+            values[:, areas] = measure(self.indicators, y, lengths, is_smooth=True)
+        return values
 
-    def truth(self, rng: np.random.Generator, drawn: Drawn, y: FloatArray) -> FloatArray:
-        """Each indicator's true value by row, given the effects and the survey's y."""
-        group, sd = self.smooth.group, np.sqrt(drawn.variances)
-        t = self.units.fixed + drawn.group_effects[group] + sd[group] * self.errors
-        if len(group) and self.model.sample.clusters is not None:
-            t += np.sqrt(drawn.spread)[group] * self._cluster_gaps(rng)
-        values, rough = self.smooth.measure(self.indicators, self.model, t, y), self.rough
-        group = rough.selection.group
-        centre = rough.fixed + drawn.group_effects[group]
-        if self.model.sample.clusters is not None:
-            centre += np.sqrt(drawn.spread)[group] * rng.standard_normal(len(group))
-        first, second = (
-            rough.selection.measure(
-                self.indicators, self.model, centre + sd[group] * rough.drawn_errors(rng), y
-            )
-            for _ in range(2)
+    def _rough(self, rng: np.random.Generator, fixed: FloatArray, table: FloatArray) -> FloatArray:
+        values = np.zeros((len(self.indicators), len(self.noise_scale)))
+        for areas, lengths, picks in self.rough:
+            bits = rng.bit_generator.random_raw(picks.size // 4 + 1).view(np.uint16)
+            cells = (bits[: picks.size] % _CELLS).reshape(picks.shape)
+            gaps = self.gaps[1 << (picks.shape[1] + 2).bit_length()]
+            y = self.sources.populations(picks, fixed, table, self.quantiles, gaps, cells)
+            values[:, areas] = measure(self.indicators, y, lengths)
+        return values
+
+    def truth(self, rng: np.random.Generator, drawn: Drawn, t: FloatArray) -> FloatArray:
+        """Each indicator's true value by area, given the effects and the survey's y as drawn."""
+        spread, skewness = np.sqrt(drawn.spread), np.zeros(len(self.ranks))
+        if drawn.spread.any():
+            # A few clusters' effects have a variance and a skewness of their own.
+            count, order = self.n_clusters, np.argsort(self.ranks)
+            spread[order] *= np.sqrt(rng.chisquare(count[order] - 1) / (count[order] - 1))
+            skewness[order] = rng.standard_normal(len(order))
+            skewness *= np.sqrt(6 * (count - 2) / ((count + 1) * (count + 3)))
+        table = by_group(drawn.group_effects, np.sqrt(drawn.variances), spread, skewness)
+        fixed = self.sources.fixed(t)
+        noise = self._rough(rng, fixed, table) - self._rough(rng, fixed, table)
+        values = self._smooth(self.sources, fixed, table, self.errors)
+        return np.clip(self._corrected(values) + self.noise_scale * noise, *self.bounds)
+
+    def estimate(self, model: UnitModel, lines: PackedBlock, effects: GroupEffects) -> FloatArray:
+        """Each indicator by area under a refitted model, at two points of each area's effect."""
+        sources = Sources(self.ranking, model, lines)
+        fixed, sd = (
+            sources.fixed(model.sample.y),
+            np.sqrt(model.group_variances(self.ranking.groups)),
         )
-        return np.clip(values + self.noise_scale * (first - second), *self.bounds)[:, self.back]
-
-    def estimate(self, model: UnitModel, effects: GroupEffects) -> FloatArray:
-        """Each indicator by row under a refitted model, at two points of each domain's effect."""
-        units, group = Units(self.smooth, model), self.smooth.group
-        sd = np.sqrt(model.group_variances(self.groups))[group]
-        t = units.fixed + effects.mean[group] + sd * units.errors(self.shares, self.normals)
-        shared = effects.with_domain[group]
-        if model.sample.clusters is not None:
-            # A group's own error moves its domain by its share, and spreads it by the rest.
-            share = self.groups.mass / self.groups.rows.mass[self.groups.row]
-            shared = np.sqrt(effects.with_domain**2 + share * effects.own_variance)[group]
-            t += np.sqrt(effects.spread + (1 - share) * effects.own_variance)[group] * self.spreads
-        y = model.sample.original_y
+        errors = {width: sources.errors(shares) for width, shares in self.shares.items()}
+        # The error of a domain's or a group's effect moves its area by its share. The rest spreads.
+        shared = self.row_share * effects.with_domain**2 + self.group_share * effects.own_variance
+        spread = np.sqrt(np.maximum(effects.unit_variance - shared, 0.0))
         low, high = (
-            self.smooth.measure(self.indicators, model, t + side * shared, y) for side in (-1, 1)
+            self._smooth(sources, fixed, by_group(effects.mean + step, sd, spread), errors)
+            for step in (-np.sqrt(shared), np.sqrt(shared))
         )
-        return ((low + high) / 2)[:, self.back]
+        return self._corrected((low + high) / 2)
+
+    def hold_to(self, exact: FloatArray, model: UnitModel, lines: PackedBlock) -> None:
+        """Correct the smooth populations, so that they give the ``exact`` estimates of the survey.
+
+        Where a replicate chooses other features, its estimates come from no shortcut, and nothing
+        cancels what the true values leave out.
+        """
+        smooth = self.estimate(model, lines, model.effects.of_groups(self.ranking.groups))
+        floor, scale = np.zeros((len(smooth), 1)), model.sample.scale
+        if scale is not None:
+            floor[[isinstance(each, Quantile) for each in self.indicators]] = -scale.shift
+        with np.errstate(divide="ignore", invalid="ignore"):
+            factor = (exact - floor) / (smooth - floor)
+        self._factor = np.where((factor > 0.5) & (factor < 2) & (scale is not None), factor, 1.0)
+        self._offset = np.nan_to_num(exact - self._factor * smooth, posinf=0.0, neginf=0.0)
+
+    def _corrected(self, smooth: FloatArray) -> FloatArray:
+        return self._factor * smooth + self._offset

@@ -1,18 +1,19 @@
 """The distribution of a census's units about their fixed part, with normal errors or others."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._arrays import FloatArray
+from ..._arrays import FloatArray, IntArray
 from ...scales import BoxCox, Scale
 from .._census.packed import Linear, PackedBlock
 from .._common.error_shape import ErrorShape
-from .._common.expectation import Expectation
+from .._common.expectation import Expectation, Span
 from .._common.unit_variance import UnitVariance
 from ._normal_units import Line, NormalUnits
+from ._tabulated_units import TabulatedUnits
 
 _MOST_LINES = 32
 
@@ -27,7 +28,14 @@ class EmpiricalUnits:
         self, expect: Expectation, scale: BoxCox | None, shifts: Mapping[int, float]
     ) -> None:
         self.expect, self.scale, self.shifts = expect, scale, shifts
-        self._inverse: Callable[[FloatArray], FloatArray] = (scale or Scale()).inverse
+        self._values: dict[float, FloatArray] = {}
+
+    def _y(self, shift: float = 0.0) -> FloatArray:
+        """At the table's points."""
+        if shift not in self._values:
+            self._values[shift] = self.expect.points + shift
+            (self.scale or Scale()).invert(self._values[shift])
+        return self._values[shift]
 
     def outside(self) -> FloatArray:
         """The chance of a value that the transform's inverse moves to a limit."""
@@ -37,7 +45,7 @@ class EmpiricalUnits:
 
     @cached_property
     def _mean(self) -> FloatArray:
-        return self.expect(self._inverse)
+        return self.expect.of_values(self._y())
 
     def mean(self) -> FloatArray:
         """``E y``."""
@@ -46,12 +54,12 @@ class EmpiricalUnits:
     def variance(self) -> FloatArray:
         """``Var y``."""
         centre = self._mean.mean()
-        squares = self.expect(lambda t: (self._inverse(t) - centre) ** 2)
+        squares = self.expect.of_values((self._y() - centre) ** 2)
         return np.maximum(squares - (self._mean - centre) ** 2, 0.0)
 
     def shortfall(self, line: Line, order: int) -> FloatArray:
         """``E (1 - y / line)^order`` over ``y < line``. Many different lines are interpolated."""
-        nodes = np.unique(line)
+        nodes = np.unique(line) if isinstance(line, np.ndarray) else [line]
         if len(nodes) == 1:
             return self._shortfall(float(nodes[0]), order)
         if len(nodes) > _MOST_LINES:
@@ -66,8 +74,8 @@ class EmpiricalUnits:
         shift = self.shifts.get(order, 0.0)
         if order == 0:
             limit = float((self.scale or Scale()).forward(np.array(line)))
-            return np.clip(self.expect.below(limit - shift), 0, 1)
-        gaps = self.expect(lambda t: np.maximum(1 - self._inverse(t + shift) / line, 0.0) ** order)
+            return np.minimum(np.maximum(self.expect.below(limit - shift), 0.0), 1.0)
+        gaps = self.expect.of_values(np.maximum(1 - self._y(shift) / line, 0.0) ** order)
         return np.maximum(gaps, 0.0)
 
 
@@ -78,7 +86,8 @@ class UnitLaw(NamedTuple):
     """A unit is its fixed part, plus a normal effect, plus an error.
 
     Each group has its effects' mean and variance, and its errors' variance. ``unit_variance``
-    multiplies the last, and ``shape`` is None for normal errors.
+    multiplies the last, and ``shape`` is None for normal errors. Given the errors'
+    ``typical_sd``, expectations under normal errors come from a table.
     """
 
     effects: FloatArray
@@ -88,20 +97,27 @@ class UnitLaw(NamedTuple):
     shape: ErrorShape | None
     scale: BoxCox | None
     shifts: Mapping[int, float] = {}
+    typical_sd: float = 0.0
+
+    def _normal(self, block: PackedBlock, fixed: Linear, sd: FloatArray) -> NormalUnits:
+        if self.typical_sd and self.scale is not None and len(block.rows):
+            return TabulatedUnits(block, fixed, self.effects, sd, self.scale, self.typical_sd)
+        return NormalUnits(block, fixed, self.effects, sd, self.scale)
 
     def units(self, block: PackedBlock, fixed: Linear) -> Units:
         """The distribution of each line of a block."""
+        variance, errors = self.effect_variance, self.error_variance
         if block.exponent is None and (self.shape is None or not len(block.rows)):
-            sd = np.sqrt(self.effect_variance + self.error_variance)
-            return NormalUnits(block, fixed, self.effects, sd, self.scale)
-        group = block.per_line(block.rows)
-        errors = self.error_variance[group]
+            return self._normal(block, fixed, np.sqrt(variance + errors))
+        starts: IntArray | None = block.starts
+        group, relative, limits = block.rows, np.ones(1), (1.0, 1.0)
         if self.unit_variance is not None and block.exponent is not None:
-            errors *= self.unit_variance.from_exponent(block.exponent)
+            group, starts, limits = block.per_line(group), None, self.unit_variance.relative_range
+            relative = self.unit_variance.from_exponent(block.exponent)
+        own = variance[group], errors[group] * relative
         if self.shape is None or not len(group):
-            sd = np.sqrt(self.effect_variance[group] + errors)
-            return NormalUnits(block, fixed, self.effects, sd, self.scale)
-        linear = block.linear(fixed)
-        centre, variance = linear + self.effects[group], self.effect_variance[group]
-        expect = Expectation(self.shape, linear, centre, variance, np.sqrt(errors))
+            return self._normal(block, fixed, np.sqrt(own[0] + own[1]))
+        linear, span = block.linear(fixed), Span.of(errors, variance, limits)
+        centre = linear + block.per_line(self.effects[block.rows])
+        expect = Expectation(self.shape, linear, centre, own[0], np.sqrt(own[1]), span, starts)
         return EmpiricalUnits(expect, self.scale, self.shifts)

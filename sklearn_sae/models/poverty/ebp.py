@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from itertools import compress
 from numbers import Integral
 from typing import Any
@@ -267,8 +268,9 @@ class EBP(NestedErrorModel):
         return replace(estimates, spread=self._shaped(np.array(spread)))
 
     def _simulator(self, rows: Rows) -> Simulator:
+        variances, estimates = self._in_use._variance_draw(), partial(self._predict, rows)
         simulate = IndicatorSimulator(
-            self._model(rows), self._in_use._variance_draw(), self.threshold_, self._line
+            self._model(rows), variances, self.threshold_, self._line, estimates
         )
 
         def draw(rng: np.random.Generator) -> Replicate:

@@ -1,6 +1,7 @@
 """The empirical best predictor of proportions."""
 
 from dataclasses import replace
+from functools import partial
 from numbers import Integral
 
 import numpy as np
@@ -216,11 +217,7 @@ class LogisticEBP(GroupedModel):
     def _predict(self, rows: Rows) -> FloatArray:
         census = LinkedCensus.of(self._sample, rows, self.keep_observed)
         effects, chances = self._effect_nodes(census.groups)
-
-        def evaluate(block: PackedBlock, fixed: Linear) -> list[FloatArray]:
-            logit, groups = block.linear(fixed), block.rows
-            return [expected_probabilities(logit, block.starts, effects[groups], chances[groups])]
-
+        evaluate = partial(_probabilities, effects, chances)
         totals = census.totals(self._fixed, evaluate, 1)[0] + census.observed_totals(self._sample.y)
         return np.clip(census.groups.by_row(totals) / rows.mass, 0.0, 1.0)  # against rounding only
 
@@ -265,6 +262,13 @@ class LogisticEBP(GroupedModel):
             return Replicate(sample.with_y(y), truth)
 
         return simulate
+
+
+def _probabilities(
+    effects: FloatArray, chances: FloatArray, block: PackedBlock, fixed: Linear
+) -> list[FloatArray]:
+    logit, groups = block.linear(fixed), block.rows
+    return [expected_probabilities(logit, block.starts, effects[groups], chances[groups])]
 
 
 def _normal_nodes(mean: FloatArray, variance: FloatArray) -> tuple[FloatArray, FloatArray]:

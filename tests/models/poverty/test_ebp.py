@@ -179,7 +179,9 @@ def test_bootstrap_does_not_depend_on_row_order_threads_or_pickling(people):
     pd.testing.assert_frame_equal(*tables, rtol=1e-6)
 
 
-@pytest.mark.parametrize("steps", [[BoxCoxTransform(), EBP(AVERAGES)], [LogisticEBP()]])
+@pytest.mark.parametrize(
+    "steps", [[BoxCoxTransform(), EBP(AVERAGES, shortcuts=False)], [LogisticEBP()]]
+)
 def test_condensing_a_large_census_leaves_the_mse_as_it_is(steps, monkeypatch):
     people = make_households(0, size=1200)
     people["sampled"] &= people.index % 10 == 0

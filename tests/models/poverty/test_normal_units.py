@@ -4,9 +4,11 @@ from numpy.testing import assert_allclose
 from scipy.special import expit, ndtr
 
 from sklearn_sae.frames.block import Block
+from sklearn_sae.frames.reduction import Reduction
+from sklearn_sae.models._census.bins import Binning, BinSums
 from sklearn_sae.models._census.condensed import CondensedCensus
 from sklearn_sae.models._census.moment_draws import MomentDraws
-from sklearn_sae.models._census.packed import AS_GIVEN, Linear, PackedBlock, tidy
+from sklearn_sae.models._census.packed import AS_GIVEN, NO_EXTRAS, Linear, PackedBlock, tidy
 from sklearn_sae.models.poverty._normal_units import NormalUnits
 from sklearn_sae.scales import BoxCox
 
@@ -59,7 +61,9 @@ def test_condensed_units_keep_totals_under_a_replicates_coefficients(n_surveyed,
         PackedBlock.pack(tidy(Block(row[i::2], None, X[i::2], weight[i::2]))[0]) for i in (0, 1)
     ]
     fixed = Linear(-0.5, X.mean(axis=0), np.array([0.5, -0.3, 0.1, 0.6]))
-    condensed = CondensedCensus(halves, 2, fixed, 1 / 8, n_surveyed is not None)
+    binning = Binning(2, fixed, 1 / 8, n_surveyed is not None, NO_EXTRAS)
+    reduction = Reduction(lambda: BinSums(binning), BinSums.add)
+    condensed = CondensedCensus(reduction.merged(*(reduction.of([half]) for half in halves)))
     if n_surveyed:
         errors = rng.normal(size=4) / X.std(axis=0) / np.sqrt(n_surveyed)
         fixed = fixed._replace(coef=fixed.coef + errors)

@@ -247,9 +247,10 @@ def test_a_condensed_census_keeps_clusters_variances_and_errors(monkeypatch):
     model = fitted(sae.EBP(NAMES[:3], LINE, variance="x0", errors="empirical"), data=data)
     condensed = sae.estimate(model, data.frame, n_resamples=20, random_state=0)["mse"]
     monkeypatch.setattr(linked, "_LINES_WORTH_CONDENSING", 10**9)
-    assert_allclose(
-        condensed, sae.estimate(model, data.frame, n_resamples=20, random_state=0)["mse"], rtol=0.03
-    )
+    plain = fitted(model[-1].set_params(shortcuts=False), data=data)
+    exact = sae.estimate(plain, data.frame, n_resamples=20, random_state=0)["mse"]
+    assert not np.allclose(condensed, exact, rtol=1e-9, atol=0)
+    assert_allclose(condensed, exact, rtol=0.03)
 
 
 def test_limits_reach_a_head_count_of_zero_or_one():
