@@ -162,10 +162,10 @@ def add_to_bins(
     for j in range(row.size):
         state = _mix(np.uint64(row[j] + 1)) + np.float64(bins[j] + 0.0).view(np.uint64)
         slot = np.int64(_mix(state) >> np.uint64(1)) & mask
-        at = np.int64(slots[slot])
+        at = int(slots[slot])
         while at >= 0 and (sums[at, 0] != row[j] or sums[at, 1] != bins[j]):
             slot = (slot + 1) & mask
-            at = slots[slot]
+            at = int(slots[slot])
         if at < 0:
             at = slots[slot] = used
             sums[at, 0], sums[at, 1], used = row[j], bins[j], used + 1

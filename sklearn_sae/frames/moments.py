@@ -24,7 +24,8 @@ class MomentSums:
     """Adds blocks of units up into ``Moments``."""
 
     def __init__(self, n_groups: int, origin: FloatArray | None = None) -> None:
-        self.totals, self.origin = np.zeros(n_groups), None
+        self.totals = np.zeros(n_groups)
+        self.origin: FloatArray | None = None
         if origin is not None:
             self._start(origin)
 

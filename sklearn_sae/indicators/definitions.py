@@ -100,8 +100,8 @@ class Quantile(_OfRanks):
     def of_smooth(self, y: FloatArray, lengths: IntArray, out: FloatArray) -> None:
         """The mean over nearby ranks."""
         reach = _SMOOTHING * self.share * (1 - self.share)
-        ends = (round((self.share + side * reach) * y.shape[1]) for side in (-1, 1))
-        inequality.means_between(y, *ends, out)
+        first, end = (round((self.share + side * reach) * y.shape[1]) for side in (-1, 1))
+        inequality.means_between(y, first, end, out)
 
 
 class Gini(_OfRanks):

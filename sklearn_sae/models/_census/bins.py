@@ -34,7 +34,7 @@ class Binning(NamedTuple):
         """Whether these would give the same bins."""
         pairs = zip((self.fixed, *self.extras), (fixed, *extras), strict=True)
         return width == self.width and all(
-            ours is theirs or (ours and theirs and all(map(np.array_equal, ours, theirs)))
+            np.array_equal(np.hstack(ours or [[]]), np.hstack(theirs or [[]]))
             for ours, theirs in pairs
         )
 

@@ -8,6 +8,7 @@ totals of smooth functions change by a small fraction of the error being measure
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -38,7 +39,7 @@ class CondensedCensus:
 
     def at(self, fixed: Linear, extras: Extras = NO_EXTRAS) -> PackedBlock:
         """Lines whose one feature is the fixed part, to be used with ``AS_GIVEN``."""
-        lines, fields, centre = self.lines, {}, self.binning.fixed.centre
+        lines, centre = self.lines, self.binning.fixed.centre
         coef = fixed.coef if self.binning.any_coefficients else np.eye(len(self._means))[0]
         variance = self._within.reshape(len(self._within), -1) @ np.outer(coef, coef).ravel()
         sd = np.sqrt(np.maximum(variance, 0.0))[self._matrix].repeat(np.diff(lines.starts) // 2)
@@ -46,8 +47,10 @@ class CondensedCensus:
         means, values = fixed(centre) + coef @ self._means, np.empty((1, 2 * len(sd)))
         np.subtract(means, sd, out=values[0, ::2])
         np.add(means, sd, out=values[0, 1::2])
-        for j, (name, form) in enumerate(extras.given().items(), 1):
-            fields[name] = self._means_of(form, j).repeat(2)
+        forms = enumerate(extras.given().items(), 1)
+        fields: dict[str, Any] = {
+            name: self._means_of(each, j).repeat(2) for j, (name, each) in forms
+        }
         packed = replace(lines, reals=values, columns=np.zeros(1, dtype=np.int64), **fields)
         vars(packed)["mass"] = lines.mass  # the same in every replicate
         return packed

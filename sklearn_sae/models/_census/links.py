@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._arrays import FloatArray, IntArray
+from ..._arrays import BoolArray, FloatArray, IntArray
 from ..._kernels.census import claim_units, find_slots
 from ...frames.block import Block
 from .packed import PackedBlock, fingerprint, tidy
@@ -19,6 +19,10 @@ class Claim(NamedTuple):
     lines: IntArray
     keys: IntArray
     taken: FloatArray
+
+    def only(self, kept: BoolArray) -> "Claim":
+        """That on some of the lines."""
+        return Claim(self.lines[kept], self.keys[kept], self.taken[kept])
 
 
 class SurveyKeys:
@@ -50,8 +54,7 @@ class SurveyKeys:
             for each in (units.count, units.weight)
         )
         taken = claim_units(keys[lines], count, weight, wanted, weights)
-        lines, taken = lines[taken > 0], taken[taken > 0]
-        return units, Claim(lines, keys[lines], taken)
+        return units, Claim(lines, keys[lines], taken).only(taken > 0)
 
 
 class Links:
@@ -77,7 +80,7 @@ class Links:
         np.maximum(self.weights[:, 1], later.weights[:, 1], out=self.weights[:, 1])
         for number, (lines, keys, offered) in later.claims.items():
             taken = claim_units(keys, offered, later.weights[keys, 0], self.wanted, self.weights)
-            self.claims[number] = Claim(*(each[taken > 0] for each in (lines, keys, taken)))
+            self.claims[number] = Claim(lines, keys, taken).only(taken > 0)
 
     def finish(self) -> FloatArray:
         """Give up the keys that were not found in full, and give each sampled unit's census weight.
@@ -86,7 +89,7 @@ class Links:
         """
         is_linked = (self.wanted == 0) & (self.weights[:, 0] == self.weights[:, 1])
         for number, claim in self.claims.items():
-            self.claims[number] = Claim(*(each[is_linked[claim.keys]] for each in claim))
+            self.claims[number] = claim.only(is_linked[claim.keys])
             if self.held is not None:
                 lines, _, taken = self.claims[number]
                 self.held[number] = self.held[number].without(lines, taken)

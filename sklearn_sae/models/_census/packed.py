@@ -58,7 +58,7 @@ def _are_mostly_distinct(keys: np.ndarray) -> bool:
     """True proves it, from the keys' low bits alone. That is far faster than counting them."""
     is_taken = np.zeros(2 << len(keys).bit_length(), dtype=bool)
     is_taken[keys.view(np.int64) & (len(is_taken) - 1)] = True
-    return 2 * np.count_nonzero(is_taken) >= len(keys)
+    return 2 * int(np.count_nonzero(is_taken)) >= len(keys)
 
 
 def tidy(units: Block[FloatArray]) -> tuple[Block[FloatArray], np.ndarray]:

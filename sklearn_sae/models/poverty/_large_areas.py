@@ -60,7 +60,7 @@ def estimate_large_areas(
             table = by_group(effect, sd, np.sqrt(effects.spread))
             errors = sources.errors(even_shares(width, 0, turn[0]))
             gaps = ndtri(even_shares(width, 1, turn[1])) if effects.spread.any() else None
-            for areas, _ in parts:
+            for areas in parts:
                 _, lengths, picks = ranking.select(areas, widths[areas], offset)
                 y = sources.populations(picks, fixed, table, errors, gaps)
                 totals[:, areas] += measure(indicators, y, lengths)

@@ -177,7 +177,7 @@ class IndicatorModel:
         simulation = self.simulation(y, line, errors, effects.spread)
         values = self._large_areas(n_draws, seed)
         # Where representatives give no value, the plain way does or says why not.
-        rest = ~np.isfinite(values).all(axis=0)
+        rest = np.count_nonzero(~np.isfinite(values), axis=0) > 0
         values[:, rest] = self._report(simulation.run(self.areas(rest), start), rest)
         return self.assemble(totals, list(values), y, line)
 
@@ -187,7 +187,8 @@ class IndicatorModel:
             list(self.simulated.values()),
             np.bincount(self.area, self.groups.unobserved),
         )
-        widths, values = least_widths(self.groups, self.area, indicators), np.nan
+        widths = least_widths(self.groups, self.area, indicators)
+        values = np.full((len(indicators), len(widths)), np.nan)
         if self.can_represent and self.model.sigma2_e > 0 and (sizes > widths).any():
             ranking, lines = self.ranking(self.sample.y)
             scale = self.sample.scale
@@ -196,7 +197,7 @@ class IndicatorModel:
             values = estimate_large_areas(
                 sources, self.model, indicators, widths, self._inner_ranks, n_draws, seed
             )
-        return np.where(widths > 0, values, np.full((len(indicators), 1), np.nan))
+        return np.where(widths > 0, values, np.nan)
 
     def _totals(self, law: UnitLaw, line: Line, is_replicate: bool) -> list[FloatArray]:
         if not self.averages:

@@ -6,7 +6,7 @@ distribution almost without noise, and its quantiles and inequality follow from 
 """
 
 from collections.abc import Sequence
-from functools import cache
+from functools import lru_cache
 from math import gcd
 from typing import NamedTuple
 
@@ -29,7 +29,7 @@ _VALUES_AT_ONCE = 2**15
 _NO_CELLS, _NONE = np.empty((0, 0), dtype=np.uint16), np.empty(0)
 
 
-@cache
+@lru_cache(maxsize=256)
 def _strata(width: int, kind: int) -> tuple[IntArray, FloatArray]:
     """A stratum of the lower half for each place, and the side that the place takes it on."""
     stride = round(STEPS[kind] * width / 4)
@@ -110,6 +110,10 @@ class Ranking:
         pick_evenly(self._sources, self._reach, *ends, lengths, offset, picks)
         return Selection(areas, lengths, picks)
 
+    def n_unobserved(self, picks: np.ndarray) -> list[int]:
+        """How many of each row's picks are not observed units."""
+        return np.sum(self.group[picks] < len(self.area), axis=1).tolist()
+
 
 class Sources:
     """The sources under one model, whose ``lines`` have the condensed census's fixed parts."""
@@ -161,12 +165,12 @@ def by_group(
     return table
 
 
-def in_parts(areas: IntArray, widths: IntArray) -> list[tuple[IntArray, int]]:
+def in_parts(areas: IntArray, widths: IntArray) -> list[IntArray]:
     """These areas in sets of one width, each so small that its populations stay in the cache."""
     parts = []
     for width in np.unique(widths[areas]).tolist():
         alike, step = areas[widths[areas] == width], max(1, _VALUES_AT_ONCE // width)
-        parts += [(alike[i : i + step], width) for i in range(0, len(alike), step)]
+        parts += [alike[i : i + step] for i in range(0, len(alike), step)]
     return parts
 
 

@@ -42,6 +42,7 @@ def widen_for_heavy_units(
     """
     if all(isinstance(each, Quantile) for each in indicators) or not len(lines.rows):
         return widths
+    assert lines.mass is not None
     area, fixed, sizes = lines.per_line(ranking.area[lines.rows]), lines.reals[0], ranking.mass
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
         y = np.abs(fixed) if scale is None else scale.shifted_inverse(fixed)
