@@ -1,5 +1,6 @@
 """Sphinx settings for the manual."""
 
+import logging
 import sys
 import textwrap
 import warnings
@@ -8,6 +9,8 @@ from pathlib import Path
 import sklearn_sae
 
 sys.path.insert(0, str(Path(__file__).parent / "_ext"))
+# The notice that kernels are being compiled is no part of an example's output.
+logging.getLogger("sklearn_sae").setLevel(logging.ERROR)
 
 project = "sklearn-sae"
 copyright = "2026, the sklearn-sae developers"

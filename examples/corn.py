@@ -21,7 +21,6 @@ from sklearn_sae import (
     RatioBenchmark,
     datasets,
     estimate,
-    report,
 )
 
 warnings.showwarning = lambda message, *_: print(f"Note: {message}")
@@ -58,6 +57,8 @@ print(f"The survey's own total:   {corn.y.mean() * corn.frame.sizes.sum():,.1f}"
 # Given a folder, as in ``python corn.py reports``, the script also writes a report there: a web
 # page and a workbook with the estimates, their checks and every warning.
 if sys.argv[1:]:
+    from sklearn_sae import report
+
     folder = Path(sys.argv[1])
     folder.mkdir(parents=True, exist_ok=True)
     with warnings.catch_warnings(action="ignore"):  # printed above, and listed in the report

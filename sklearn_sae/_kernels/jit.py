@@ -1,13 +1,30 @@
-"""The decorators that compile a kernel."""
+"""The decorators that compile a kernel. CONTRIBUTING.md says how to keep compiling short."""
 
+import functools
+import logging
+import math
+import multiprocessing
 import sys
+import time
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.core import event
+from numba.extending import register_jitable
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+# Python gets through this many values in a small part of the time that compiling takes.
+_VALUES_IN_PYTHON = 30_000
+_VALUES_PER_CALL = 10
+
+_LOG = logging.getLogger("sklearn_sae")
+_SECONDS_BETWEEN_SPELLS = 60
+_COMPILING = "Compiling sklearn-sae's kernels. This takes some seconds,"
+_ONCE = "and happens once for each method."
+_EACH_TIME = "in every run until NUMBA_CACHE_DIR names a folder that can be written."
 
 
 def is_watched() -> bool:
@@ -17,39 +34,91 @@ def is_watched() -> bool:
 
 
 class _Notice(event.Listener):
-    """Says once, to someone who is watching, why the first run is slow."""
+    """Says why the program has paused, once for each spell of compiling.
 
-    is_given = False
+    It is logged as a warning, which reaches stderr unless the program has set up its own logging.
+    """
+
+    is_kept = True
+    quiet_until = -math.inf
 
     def on_start(self, started: event.Event) -> None:
-        is_ours = started.data["dispatcher"].py_func.__module__.startswith(__package__)
-        if is_ours and not self.is_given and is_watched():
-            self.is_given = True
-            message = "Compiling sklearn-sae's kernels. This takes some seconds, and happens once."
-            print(message, file=sys.stderr, flush=True)
+        if self._concerns(started) and time.monotonic() > self.quiet_until:
+            self.quiet_until = math.inf
+            _LOG.warning("%s %s", _COMPILING, _ONCE if self.is_kept else _EACH_TIME)
 
     def on_end(self, ended: event.Event) -> None:
-        pass
+        if self._concerns(ended):
+            self.quiet_until = time.monotonic() + _SECONDS_BETWEEN_SPELLS
+
+    @staticmethod
+    def _concerns(compiling: event.Event) -> bool:
+        """Whether the kernel is ours. A pool's workers say nothing, or each would repeat it."""
+        module = compiling.data["dispatcher"].py_func.__module__ or ""
+        return module.startswith(__package__) and multiprocessing.parent_process() is None
 
 
 _NOTICE = _Notice()
 event.register("numba:compile", _NOTICE)
 
 
+def _options(vector: bool, allocates: bool) -> dict[str, Any]:
+    # Each is said outright: left unset, it is inherited from whichever kernel first calls this one.
+    return {
+        "nogil": True,
+        "error_model": "numpy",
+        "fastmath": {"reassoc", "contract"} if vector else False,
+        "no_cfunc_wrapper": True,
+        "_nrt": allocates,
+    }
+
+
 def _compile(function: F, **options: Any) -> F:
-    options |= {"nogil": True, "error_model": "numpy"}
     try:
         return cast(F, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # no writable cache directory: compile in each process
+        _NOTICE.is_kept = False
         return cast(F, numba.njit(**options)(function))
 
 
 def kernel(function: F) -> F:
     """Compile on first call, without the GIL, and cache the result where that is possible."""
-    # Said outright: left unset, it is inherited from whichever kernel first calls this one.
-    return _compile(function, fastmath=False)
+    return _compile(function, **_options(vector=False, allocates=True))
 
 
 def vector_kernel(function: F) -> F:
     """Like ``kernel``, but sums may be reordered so that loops use SIMD. NaN still propagates."""
-    return _compile(function, fastmath={"reassoc", "contract"})
+    return _compile(function, **_options(vector=True, allocates=True))
+
+
+def lean_kernel(*, vector: bool = False) -> Callable[[F], F]:
+    """A kernel that makes no arrays, but fills its caller's. It compiles in much less time."""
+    return lambda function: _compile(function, **_options(vector, allocates=False))
+
+
+def part(*, vector: bool = False) -> Callable[[F], F]:
+    """A ``lean_kernel`` that is compiled only for other kernels. Python runs it as it stands."""
+    return register_jitable(**_options(vector, allocates=False))
+
+
+def deferred_kernel(function: F) -> F:
+    """A ``lean_kernel`` that Python runs itself until it has been given enough work to compile.
+
+    Both ways must give the same bits. So it may use only comparisons, the four operations and
+    square roots, and its arrays must be of float64, integers or booleans.
+    """
+    compiled = lean_kernel()(function)
+    allowance = _VALUES_IN_PYTHON
+
+    @functools.wraps(function)
+    def run(*arguments: Any) -> Any:
+        nonlocal allowance
+        if allowance > 0:
+            allowance -= max(np.size(argument) for argument in arguments) + _VALUES_PER_CALL
+        if allowance <= 0:
+            return compiled(*arguments)
+        with np.errstate(all="ignore"):
+            return function(*arguments)
+
+    vars(run)["compiled"] = compiled
+    return cast(F, run)

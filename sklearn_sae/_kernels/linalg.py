@@ -6,10 +6,10 @@ Plain loops: at this size they beat a LAPACK call, and they compile several time
 import numpy as np
 
 from .._arrays import FloatArray
-from .jit import kernel
+from .jit import deferred_kernel, kernel, part
 
 
-@kernel
+@part()
 def cholesky(a: FloatArray) -> bool:
     """Overwrite the lower triangle of ``a`` with its factor. False if not positive definite."""
     for j in range(a.shape[0]):
@@ -26,7 +26,13 @@ def cholesky(a: FloatArray) -> bool:
     return True
 
 
-@kernel
+@deferred_kernel
+def factorise(a: FloatArray) -> bool:
+    """``cholesky``, for a caller that is not a kernel."""
+    return cholesky(a)
+
+
+@part()
 def cholesky_solve(factor: FloatArray, b: FloatArray) -> None:
     """Overwrite ``b`` with the solution of ``L L' x = b``."""
     size = factor.shape[0]
@@ -40,7 +46,7 @@ def cholesky_solve(factor: FloatArray, b: FloatArray) -> None:
         b[i] /= factor[i, i]
 
 
-@kernel
+@part()
 def cholesky_inverse(factor: FloatArray, out: FloatArray) -> None:
     """Write the inverse of ``L L'`` to ``out``."""
     for i in range(factor.shape[0]):
@@ -49,13 +55,32 @@ def cholesky_inverse(factor: FloatArray, out: FloatArray) -> None:
         cholesky_solve(factor, out[i])
 
 
-@kernel
+@part()
 def cholesky_logdet(factor: FloatArray) -> float:
     """Log determinant of ``L L'``."""
     total = 0.0
     for i in range(factor.shape[0]):
         total += 2.0 * np.log(factor[i, i])
     return total
+
+
+@part()
+def invert(a: FloatArray, pivots: FloatArray) -> None:
+    """Overwrite the square top of ``a`` with its inverse, or NaN if it is not positive definite.
+
+    This is Gauss-Jordan elimination, and the product of the ``pivots`` is the determinant.
+    """
+    size = a.shape[1]
+    for j in range(size):
+        pivots[j] = pivot = a[j, j] if a[j, j] > 0.0 else np.nan
+        a[j, j] = 1.0
+        for k in range(size):
+            a[j, k] /= pivot
+        for i in range(size):
+            if i != j:
+                multiple, a[i, j] = a[i, j], 0.0
+                for k in range(size):
+                    a[i, k] -= multiple * a[j, k]
 
 
 @kernel
@@ -74,5 +99,7 @@ def invert_blocks(blocks: FloatArray) -> FloatArray:
             cholesky_inverse(factor, blocks[b])
         else:
             logdets[b] = np.nan
-            blocks[b, :, :] = np.nan
+            for i in range(len(factor)):
+                for j in range(len(factor)):
+                    blocks[b, i, j] = np.nan
     return logdets

@@ -1,50 +1,84 @@
-"""Reduce units to per-domain sufficient statistics. Empty ``weights`` stand for ones."""
+"""Reduce units to per-domain sufficient statistics.
+
+Empty ``weights`` stand for ones, and an empty ``coef`` for zeros.
+"""
 
 import numpy as np
 
 from .._arrays import FloatArray, IntArray
-from .jit import kernel, vector_kernel
+from .jit import deferred_kernel, lean_kernel
 
-NO_WEIGHTS = np.empty(0)
+NO_WEIGHTS = _ZEROS = np.empty(0)
 _BLOCK = 256
 
 
-@kernel
 def domain_means(X: FloatArray, codes: IntArray, weights: FloatArray, n_domains: int) -> FloatArray:
     """The weighted mean of each column in each domain.
 
     Summed about the domain's first row: offsets cost no digits, and a column that is constant
     in a domain has exactly that mean.
     """
-    n, p = X.shape
-    first = np.empty((n_domains, p))
-    means = np.zeros((n_domains, p))
-    totals = np.zeros(n_domains)
-    for i in range(n):
-        d = codes[i]
-        weight = weights[i] if len(weights) else 1.0
-        if totals[d] == 0.0:
-            for j in range(p):
-                first[d, j] = X[i, j]
-        totals[d] += weight
-        for j in range(p):
-            means[d, j] += weight * (X[i, j] - first[d, j])
-    for d in range(n_domains):
-        for j in range(p):
-            means[d, j] = first[d, j] + means[d, j] / totals[d]
+    shape = n_domains, X.shape[1]
+    means = np.zeros(shape)
+    _domain_means(X, codes, weights, np.empty(shape), np.zeros(n_domains), means)
     return means
 
 
-@vector_kernel
+@deferred_kernel
+def _domain_means(
+    X: FloatArray,
+    codes: IntArray,
+    weights: FloatArray,
+    first: FloatArray,
+    totals: FloatArray,
+    means: FloatArray,
+) -> None:
+    n, p = X.shape
+    for i in range(n):
+        d = codes[i]
+        weight = weights[i] if len(weights) else 1.0
+        before = totals[d]
+        totals[d] = before + weight
+        if before == 0.0:
+            for j in range(p):
+                first[d, j] = X[i, j]
+        if p == 1:  # y, for which a loop would cost more than its body
+            means[d, 0] += weight * (X[i, 0] - first[d, 0])
+        else:
+            for j in range(p):
+                means[d, j] += weight * (X[i, j] - first[d, j])
+    for d in range(len(totals)):
+        for j in range(p):
+            means[d, j] = first[d, j] + means[d, j] / totals[d]
+
+
 def within_products(
     X: FloatArray, codes: IntArray, weights: FloatArray, means: FloatArray
 ) -> FloatArray:
     """The sum of ``w (x - mean)(x - mean)'``, with each unit's own domain mean."""
     n, p = X.shape
+    if n <= _BLOCK:  # NumPy is about as quick, and has nothing to compile
+        deviations = X - means.take(codes, axis=0)
+        if len(weights):
+            deviations *= np.sqrt(weights)[:, None]
+        return deviations.T @ deviations
     products = np.zeros((p, p))
-    block = np.empty((p, _BLOCK))
+    _within_products(X, codes, weights, means, np.empty((p, _BLOCK)), products)
+    return products
+
+
+@lean_kernel(vector=True)
+def _within_products(
+    X: FloatArray,
+    codes: IntArray,
+    weights: FloatArray,
+    means: FloatArray,
+    block: FloatArray,
+    products: FloatArray,
+) -> None:
+    n, p = X.shape
     for start in range(0, n, _BLOCK):
-        length = min(_BLOCK, n - start)
+        length = _BLOCK if start + _BLOCK < n else n - start
         for i in range(length):
             d = codes[start + i]
             root = np.sqrt(weights[start + i]) if len(weights) else 1.0
@@ -57,10 +91,8 @@ def within_products(
                     total += block[a, i] * block[b, i]
                 products[a, b] += total
                 products[b, a] = products[a, b]
-    return products
 
 
-@kernel
 def within_residuals(
     X: FloatArray,
     y: FloatArray,
@@ -68,19 +100,33 @@ def within_residuals(
     weights: FloatArray,
     x_means: FloatArray,
     y_means: FloatArray,
-    coef: FloatArray,
+    coef: FloatArray = _ZEROS,
 ) -> tuple[FloatArray, float]:
     """About the domain means, with ``r = y - x'coef``: the sums of ``w x r``, ``w r^2``."""
+    cross = np.zeros(X.shape[1])
+    return cross, float(_within_residuals(X, y, codes, weights, x_means, y_means, coef, cross))
+
+
+@deferred_kernel
+def _within_residuals(
+    X: FloatArray,
+    y: FloatArray,
+    codes: IntArray,
+    weights: FloatArray,
+    x_means: FloatArray,
+    y_means: FloatArray,
+    coef: FloatArray,
+    cross: FloatArray,
+) -> float:
     n, p = X.shape
-    cross = np.zeros(p)
     squares = 0.0
     for i in range(n):
         d = codes[i]
         residual = y[i] - y_means[d]
-        for j in range(p):
+        for j in range(len(coef)):
             residual -= (X[i, j] - x_means[d, j]) * coef[j]
         weighted = weights[i] * residual if len(weights) else residual
         squares += weighted * residual
         for j in range(p):
             cross[j] += (X[i, j] - x_means[d, j]) * weighted
-    return cross, squares
+    return squares

@@ -9,20 +9,20 @@ Numba cannot cache a kernel that takes a function, so the caller evaluates and t
     root = bracket[2]
 """
 
-from .jit import kernel
+from .jit import part
 
 Bracket = tuple[float, float, float, float]
 
 
-@kernel
+@part()
 def next_point(bracket: Bracket) -> float:
     """The secant's zero, or the middle where that leaves the bracket."""
     a, fa, b, fb = bracket
     x = b - fb * (b - a) / (fb - fa)
-    return x if min(a, b) <= x <= max(a, b) else 0.5 * (a + b)
+    return x if ((a <= x) & (x <= b)) | ((b <= x) & (x <= a)) else 0.5 * (a + b)
 
 
-@kernel
+@part()
 def narrow(bracket: Bracket, x: float, fx: float) -> Bracket:
     """Take in ``f(x)``, damping a stale end as in Anderson and Bjorck (1973)."""
     a, fa, b, fb = bracket
@@ -34,7 +34,7 @@ def narrow(bracket: Bracket, x: float, fx: float) -> Bracket:
     return a, fa * (damping if damping > 0.1 else 0.5), x, fx
 
 
-@kernel
+@part()
 def is_tight(bracket: Bracket, tolerance: float) -> bool:
     """Whether the ends agree within a relative tolerance."""
     return abs(bracket[0] - bracket[2]) <= tolerance * abs(bracket[2])

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._arrays import FloatArray
-from .._kernels.linalg import cholesky
+from .._kernels.linalg import factorise
 from .messages import all_of, listing
 
 # A feature is collinear if the others explain all but this share of its variance.
@@ -27,7 +27,7 @@ def whitening(
     if (squares > noise).all():
         scales, order = np.sqrt(squares), np.arange(len(squares))
         factor = products / (scales[:, None] * scales)
-        cholesky(factor)
+        factorise(factor)
         below = np.where(order[:, None] > order, factor, 0.0)
         # A failed factorisation leaves later pivots as they were, so the failure is looked for.
         pivots = 1 - (below * below).sum(axis=1)

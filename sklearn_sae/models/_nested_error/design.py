@@ -138,7 +138,7 @@ class Regressors:
         means = domain_means(y[:, None], codes, self.precision, len(self.n))[:, 0]
         centre = float(self.overall_mean(means))
         data = X, y, codes, self.precision, self.x_means, means
-        cross, total = within_residuals(*data, np.zeros(X.shape[1]))
+        cross, total = within_residuals(*data)
         projections = cross @ self.slopes * self.inverse_roots
         sse = total - float(projections @ projections)
         if sse < 1e-3 * self._conditioning * total:  # too few digits are left: use the residuals
@@ -153,7 +153,7 @@ class Regressors:
             return response
         weights, x_means = self.weighted.unit_weights, self.weighted.x_means
         means = domain_means(y[:, None], codes, weights, len(self.n))[:, 0]
-        cross, _ = within_residuals(X, y, codes, weights, x_means, means, np.zeros(X.shape[1]))
+        cross, _ = within_residuals(X, y, codes, weights, x_means, means)
         return response._replace(weighted_means=means - centre, weighted_cross=cross @ self.slopes)
 
 

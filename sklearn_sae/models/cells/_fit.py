@@ -120,7 +120,7 @@ class CellFit:
         X, codes, count = groups.X, groups.codes, len(groups.n)
         means = domain_means(y[:, None], codes, NO_WEIGHTS, count)[:, 0]
         data = X, y, codes, groups.precisions, groups.plain_means, means
-        self._cross, total = within_residuals(*data, np.zeros(X.shape[1]))
+        self._cross, total = within_residuals(*data)
         self._within_coef = groups.within_inverse @ self._cross
         sse = within_residuals(*data, self._within_coef)[1]
         means = domain_means(y[:, None], codes, groups.weights, count)[:, 0]
