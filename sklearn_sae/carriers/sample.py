@@ -100,9 +100,10 @@ class Sample(Carrier):
 
     def sums_of_squares(self, values: FloatArray) -> tuple[float, float]:
         """The unweighted sums of squares of one value per row: between domains, and within."""
-        means = self.sums(values) / self.counts
-        between = np.sum(self.counts * (means - values.mean()) ** 2)
-        return between, np.sum((values - means[self.codes]) ** 2)
+        sums = self.sums(values)
+        means = sums / self.counts
+        apart = values - means.take(self.codes)
+        return self.counts @ (means - sums.sum() / len(values)) ** 2, apart @ apart
 
     def evolve(self, **changes: Any) -> "Sample":
         """A quick ``replace`` of y or of the steps. What is known of the units is kept."""

@@ -14,13 +14,14 @@ from ..carriers.sample import Sample
 from ..exceptions import LabelWarning, TransformWarning, warn
 from ..inputs.messages import name_rows
 from ..inputs.redundancy import independent_columns
-from ..models._nested_error.design import Regressors, Response
+from ..models._nested_error.design import Regressors
 from ..models._nested_error.fit import NestedErrorFit
 from ..scales import BoxCox
 
 POWERS = np.linspace(-2.0, 2.0, 9)
 _NEARBY, _FINE = np.linspace(-0.2, 0.2, 5), np.linspace(-0.2, 0.2, 81)
 _FINE_BASIS = np.vander(_FINE, 5) @ np.linalg.inv(np.vander(_NEARBY, 5))
+_NEARLY_LOG = 1e-30
 # The log of the smallest y + shift, over the distance from the smallest y to the mean.
 _LOG_OFFSETS = np.linspace(-12.0, 6.0, 13)
 
@@ -106,11 +107,10 @@ class ScaleLikelihood:
     def _power_near(self, y: FloatArray, shift: float, near: float) -> float | None:
         """The peak of a quartic through five powers, fitted in one call; None if it is outside."""
         logs = np.log(y + shift)
-        logs -= logs.mean()
-        scaled = (np.expm1(power * logs) / power if power else logs for power in near + _NEARBY)
-        responses = [self.regressors.reduce(each, use_weights=False) for each in scaled]
-        means, projections, sse = (np.array([each[i] for each in responses]) for i in (1, 2, 3))
-        batch = Response(0.0, means, projections, sse)
+        logs -= logs.sum() / len(logs)
+        powers = (near + _NEARBY)[:, None]
+        powers[powers == 0] = _NEARLY_LOG
+        batch = self.regressors.reduce_several(np.expm1(powers * logs) / powers)
         fit = NestedErrorFit(self.regressors, batch, "reml", use_weights=False)
         curve = _FINE_BASIS @ fit.deviance
         best = int(np.argmin(curve))

@@ -156,6 +156,22 @@ class Regressors:
         cross, _ = within_residuals(X, y, codes, weights, x_means, means)
         return response._replace(weighted_means=means - centre, weighted_cross=cross @ self.slopes)
 
+    def reduce_several(self, ys: FloatArray) -> Response:
+        """Those of each row of ``ys``, without survey weights, as a batch with a centre of zero."""
+        if not self.has_large_offset and not len(self.precision):
+            means = np.array([np.bincount(self.codes, y) for y in ys]) / self.n
+            apart = ys - means.take(self.codes, axis=1)
+            # These add up to zero in each domain, so X need not lose its own means first.
+            projections = apart @ self.X @ self.slopes * self.inverse_roots
+            totals = np.einsum("ij,ij->i", apart, apart)
+            sse = totals - np.einsum("ij,ij->i", projections, projections)
+            if (sse > 1e-3 * self._conditioning * totals).all():
+                return Response(0.0, means, projections, sse)
+        each = [self.reduce(y, use_weights=False) for y in ys]
+        means = np.array([response.means + response.centre for response in each])
+        projections, sse = (np.array([response[i] for response in each]) for i in (2, 3))
+        return Response(0.0, means, projections, sse)
+
 
 class WeightedMoments:
     """Moments of z under weights w that average 1.

@@ -111,9 +111,9 @@ def domain_factors(sample: Sample, sizes: FloatArray) -> tuple[FloatArray, float
     from their mean, as its effect is from that of y; squares would give outliers too much say.
     """
     n, count = sample.counts, len(sample.domains)
-    if count < 2 or len(sample) < count + 2 or not np.ptp(sizes) > 0:
+    if count < 2 or len(sample) < count + 2 or not sizes.max() > sizes.min():
         return np.ones(count), 0.0, 1.0
-    sizes = sizes / sizes.mean()
+    sizes = sizes * (len(sizes) / sizes.sum())
     between, within = sample.sums_of_squares(sizes)
     between, within = between / (count - 1), max(within / (len(sample) - count), 1e-300)
     variance = max(between - within, 0.0) * (count - 1) / (len(sample) - n @ n / len(sample))
