@@ -1,6 +1,6 @@
 """The distribution of the unit errors, taken from the residuals where it is not normal."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -8,63 +8,30 @@ from scipy import special
 
 from ..._arrays import FloatArray, IntArray
 from ..._kernels.tables import inverse_cdf
+from .normality import bin_edges, chance_if_normal
 
 ERRORS = ("auto", "normal", "empirical")
 
-_UNITS_PER_BIN, _MOST_BINS = 250, 5
 # A normal model is kept unless residuals as odd as the survey's have less than this chance.
 _SIGNIFICANT = 0.005
-_TOO_FEW = 50
-
-
-def _edges(fixed: FloatArray) -> FloatArray:
-    """Between bins of about equal count. No edge is at a value, so rounding cannot move a unit."""
-    count, ordered = int(np.clip(len(fixed) // _UNITS_PER_BIN, 1, _MOST_BINS)), np.sort(fixed)
-    breaks = 1 + np.flatnonzero(np.diff(ordered) > 1e-7 * (ordered[-1] - ordered[0]))
-    breaks = breaks[(breaks >= _TOO_FEW) & (breaks <= len(fixed) - _TOO_FEW)]
-    if not len(breaks):
-        return np.empty(0)
-    wanted = np.arange(1, count) * len(fixed) / count
-    at = np.unique(breaks[np.abs(breaks - wanted[:, None]).argmin(axis=1)])
-    at = at[np.diff(at, prepend=0) >= _TOO_FEW]
-    return (ordered[at - 1] + ordered[at]) / 2
-
-
-def _chance_of_moments(z: FloatArray) -> float:
-    """The omnibus test of Doornik and Hansen (2008), for standardised values."""
-    n, squares = float(len(z)), z * z
-    skewness, kurtosis = float(squares @ z) / n, float(squares @ squares) / n
-    beta = 3 * (n * n + 27 * n - 70) * (n + 1) * (n + 3) / ((n - 2) * (n + 5) * (n + 7) * (n + 9))
-    omega2 = np.sqrt(2 * beta - 2) - 1
-    scaled = skewness * np.sqrt((omega2 - 1) * (n + 1) * (n + 3) / (12 * (n - 2)))
-    of_skewness = np.arcsinh(scaled) / np.sqrt(np.log(omega2) / 2)
-    factor = (n + 5) * (n + 7) / ((n - 3) * (n + 1) * (n * n + 15 * n - 4))
-    alpha = (
-        factor / 6 * ((n - 2) * (n * n + 27 * n - 70) + skewness**2 * (n - 7) * (n * n + 2 * n - 5))
-    )
-    chi = (kurtosis - 1 - skewness**2) * factor * (n**3 + 37 * n * n + 11 * n - 313) / 6
-    of_tails = (np.cbrt(chi / (2 * alpha)) - 1 + 1 / (9 * alpha)) * np.sqrt(9 * alpha)
-    return float(np.exp(-(of_skewness**2 + of_tails**2) / 2))
+_SD_STEPS = 32
 
 
 def standardise(residuals: FloatArray, weights: FloatArray | None) -> FloatArray:
     """With mean 0 and variance 1."""
-    centred = residuals - np.average(residuals, weights=weights)
-    return centred / np.sqrt(np.average(centred**2, weights=weights))
+    if weights is None:
+        centred = residuals - residuals.sum() / len(residuals)
+        return centred * np.sqrt(len(centred) / (centred @ centred))
+    shares = weights / weights.sum()
+    centred = residuals - shares @ residuals
+    return centred / np.sqrt(shares @ (centred * centred))
 
 
-def chance_if_normal(residuals: FloatArray, fixed: FloatArray) -> float:
-    """A p-value from standardised residuals: skewness, tails, and the bins' means and spreads."""
-    if len(residuals) < _TOO_FEW or not np.ptp(residuals) > 0:
-        return 1.0
-    z = standardise(residuals, None)
-    bins = np.searchsorted(_edges(fixed), fixed)
-    n, squares = np.bincount(bins), z**2 - 1
-    differences = np.bincount(bins, z) ** 2 + np.bincount(bins, squares) ** 2 / max(
-        squares.var(), 1e-9
-    )
-    of_bins = special.chdtrc(2 * len(n) - 2, np.sum(differences / n)) if len(n) > 1 else 1.0
-    return 2 * min(_chance_of_moments(z), float(of_bins), 0.5)
+def _bins(edges: FloatArray, fixed: FloatArray) -> np.ndarray:
+    bins = np.zeros(len(fixed), dtype=np.int8)
+    for edge in edges:  # so few that comparing is faster than searching
+        bins += fixed > edge
+    return bins
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +53,7 @@ class ErrorShape:
         cls, errors: str, residuals: FloatArray, fixed: FloatArray, weights: FloatArray | None
     ) -> "ErrorShape | None":
         """What the parameter ``errors`` asks for; None stands for normal errors."""
-        if errors == "normal" or not np.ptp(residuals) > 0:
+        if errors == "normal" or not residuals.max() > residuals.min():
             return None
         if errors == "auto" and chance_if_normal(residuals, fixed) > _SIGNIFICANT:
             return None
@@ -95,12 +62,17 @@ class ErrorShape:
     @classmethod
     def of(cls, values: FloatArray, fixed: FloatArray, weights: FloatArray | None) -> "ErrorShape":
         """From one value per survey row, as it is."""
-        weights, edges = np.ones(len(fixed)) if weights is None else weights, _edges(fixed)
-        bins = np.searchsorted(edges, fixed)
-        order = np.argsort(values)
-        order = order[np.argsort(bins[order].astype(np.int8), kind="stable")]
-        chances = weights / np.bincount(bins, weights)[bins]
-        return cls(edges, bins[order], values[order], chances[order])
+        edges, order = bin_edges(fixed), values.argsort()
+        bins = _bins(edges, fixed).take(order)
+        by_bin = bins.argsort(kind="stable")
+        order, bins = order.take(by_bin), bins.take(by_bin).astype(np.int64)
+        weights = np.ones(len(order)) if weights is None else weights.take(order)
+        totals = np.add.reduceat(weights, bins.searchsorted(np.arange(len(edges) + 1)))
+        return cls(edges, bins, values.take(order), weights / totals.take(bins))
+
+    @cached_property
+    def _starts(self) -> IntArray:
+        return self.bins.searchsorted(np.arange(len(self.edges) + 1))
 
     @cached_property
     def means(self) -> FloatArray:
@@ -114,7 +86,9 @@ class ErrorShape:
 
     def centred(self) -> "ErrorShape":
         """The same with a mean of zero in every bin."""
-        return replace(self, values=self.values - self.means[self.bins])
+        return ErrorShape(
+            self.edges, self.bins, self.values - self.means.take(self.bins), self.chances
+        )
 
     def bends(self) -> bool:
         """Whether the bins' means differ by more than chance."""
@@ -127,10 +101,7 @@ class ErrorShape:
 
     def bin_of(self, fixed: FloatArray) -> IntArray:
         """The bin of units with these fixed parts."""
-        bins = np.zeros(len(fixed), dtype=np.int8)
-        for edge in self.edges:  # so few that comparing is faster than searching
-            bins += fixed > edge
-        return bins.astype(np.int64)
+        return _bins(self.edges, fixed).astype(np.int64)
 
     @cached_property
     def _cumulative(self) -> FloatArray:
@@ -163,18 +134,24 @@ class ErrorShape:
 
     def bin_means(self, values: FloatArray) -> FloatArray:
         """Each bin's mean of one value per residual."""
-        return np.bincount(self.bins, self.chances * values).astype(np.float64)
+        return np.add.reduceat(self.chances * values, self._starts)
 
     def mean_exp(self, fixed: FloatArray, sd: float | FloatArray) -> FloatArray:
         """``E exp(sd * error)`` for each of these units."""
         bins, lowest, highest = self.bin_of(fixed), np.min(sd), np.max(sd)
         if lowest == highest:
             return self.bin_means(np.exp(lowest * self.values))[bins]
-        nodes = np.linspace(lowest, highest, 33)
-        logs = np.log([self.bin_means(np.exp(node * self.values)) for node in nodes]).T
-        place = (np.asarray(sd) - lowest) / (highest - lowest) * 32
-        below = np.minimum(place.astype(np.int64), 31)
-        return np.exp(logs[bins, below] + (place - below) * np.diff(logs)[bins, below])
+        # At equal steps of sd, each term is the one before times a factor.
+        step = (highest - lowest) / _SD_STEPS
+        terms, factors = self.chances * np.exp(lowest * self.values), np.exp(step * self.values)
+        means = np.empty((len(self._starts), _SD_STEPS + 1))
+        for column in means.T:
+            column[:] = np.add.reduceat(terms, self._starts)
+            terms *= factors
+        place = (np.asarray(sd) - lowest) / step + bins * (_SD_STEPS + 1)
+        logs = np.log(means)
+        slopes, below = np.diff(logs, append=logs[:, -1:]), place.astype(np.int64)
+        return np.exp(logs.take(below) + (place - below) * slopes.take(below))
 
 
 _POINTS = np.linspace(-6.5, 6.5, 313)

@@ -9,7 +9,7 @@ from ...base.chain import split_chain
 from ...exceptions import FrameMismatchWarning, InformativeWeightsWarning, MisfitWarning, warn
 from ...inputs.messages import listing
 from ...models._common.capabilities import TakesErrors
-from ...models._common.error_shape import chance_if_normal
+from ...models._common.normality import chance_if_normal
 from ...models._common.unit_model import UnitModel
 from ...models._nested_error.model import NestedErrorModel
 from ...models._nested_error.variance_fit import VarianceTerms, choose_features, domain_factors
