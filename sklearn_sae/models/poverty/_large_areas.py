@@ -58,8 +58,8 @@ def estimate_large_areas(
             effect = effects.mean + effects.with_domain * of_rows[i, row_turns * is_in]
             effect += own * of_groups[i, turns * is_in]
             table = by_group(effect, sd, np.sqrt(effects.spread))
-            errors = sources.errors(even_shares(width, 0, turn[0]))
-            gaps = ndtri(even_shares(width, 1, turn[1])) if effects.spread.any() else None
+            errors = sources.errors(even_shares(width, 0, turn[0], False))
+            gaps = ndtri(even_shares(width, 1, turn[1], False)) if effects.spread.any() else None
             for areas in parts:
                 _, lengths, picks = ranking.select(areas, widths[areas], offset)
                 y = sources.populations(picks, fixed, table, errors, gaps)

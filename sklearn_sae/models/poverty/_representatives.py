@@ -41,17 +41,17 @@ def _strata(width: int, kind: int) -> tuple[IntArray, FloatArray]:
     return (2 * four * stride + within).ravel(), np.broadcast_to(sides, (width // 4, 4)).ravel()
 
 
-def even_shares(width: int, kind: int, turn: float | None = None) -> FloatArray:
+def even_shares(width: int, kind: int, turn: float = 0.75, in_middles: bool = True) -> FloatArray:
     """One share from each of ``width`` equal strata between 0 and 1, in a well-mixed order.
 
     Every four neighbours mirror each other, so the two ``kind``s are uncorrelated with each other
-    and with the place, along any stretch. With a uniform ``turn``, each place's share is uniform.
+    and with the place, along any stretch. Each ``turn`` from 0 to 1 gives another such order. If it
+    is uniform, and the shares are not held in the strata's middles, so is each place's share.
     """
-    strata, sides = _strata(width, kind)
-    if turn is None:
-        return 0.5 + sides * ((strata + width // 4) % (width // 2) + 0.5) / width
-    sign, moved = (1, 2 * turn) if turn < 0.5 else (-1, 2 * turn - 1)
-    return 0.5 + sign * sides * np.minimum((strata / width + moved / 2) % 0.5, 0.5 - 1e-12)
+    (strata, sides), moved = _strata(width, kind), turn * width
+    moved = moved // 2 * 2 + 0.5 if in_middles else moved
+    distances = np.minimum((strata + moved) / width % 0.5, 0.5 - 1e-12)
+    return 0.5 + (1 if turn < 0.5 else -1) * sides * distances
 
 
 class Selection(NamedTuple):

@@ -12,11 +12,12 @@ from .._census.packed import PackedBlock
 from .._common.effects import GroupEffects
 from .._common.populations import Drawn
 from .._common.unit_model import UnitModel
-from ._representatives import Ranking, Sources, by_group, even_shares, in_parts, measure
+from ._representatives import STEPS, Ranking, Sources, by_group, even_shares, in_parts, measure
 from ._widths import for_quantiles, power_of_two, widen_for_heavy_units
 
 _SMOOTH_WIDTH, _ROUGH_WIDTH, _PER_GROUP = 128, 256, 32
-_HEAVY_SHARE = 0.01
+_HEAVY_SHARE, _ORDERS = 0.01, 16
+_WIDEST, _STRATA = 512, 64
 # An error is one of this many evenly spaced quantiles: if it is evenly spread, and if it is random.
 _SMOOTH_CELLS, _ROUGH_CELLS = 2**11, 2**14
 
@@ -58,8 +59,9 @@ class ReplicateShortcut:
         order = np.argsort(first)  # random numbers go by what the areas are, not by their labels
         self._select_rough(order, widths * (_ROUGH_WIDTH // _SMOOTH_WIDTH))
         # Clusters and variances that differ between a truth and its estimate leave less to cancel.
-        is_plain = model.sample.clusters is None and model.variance is None
-        usual = _SMOOTH_WIDTH * (1 if is_plain else 4) * n_domains
+        usual = _SMOOTH_WIDTH * n_domains
+        if not (model.sample.clusters is None and model.variance is None and model.shape is None):
+            usual = np.clip(2 * np.bincount(area, groups.size), usual, _WIDEST * n_domains)
         least = power_of_two(np.maximum(usual, _PER_GROUP * np.bincount(area)))
         self._select_smooth(order, np.maximum(widths, least))
         has_gaps = model.sample.clusters is not None or n_domains.max() > 1
@@ -85,18 +87,27 @@ class ReplicateShortcut:
         ranking, n_cells = self.ranking, int(np.clip(4 * widths.max(), _SMOOTH_CELLS, 2**16))
 
         @cache
-        def cells(count: int, width: int) -> np.ndarray:
+        def cells(count: int, width: int, turn: float) -> np.ndarray:
             shares, fours = np.full(width, 0.5), count // 4 * 4
-            shares[:fours] = even_shares(fours, 0) if fours else ()
+            shares[:fours] = even_shares(fours, 0, turn) if fours else ()
             return (shares * n_cells).astype(np.uint16)
 
         self.smooth = [ranking.select(areas, widths[areas]) for areas in in_parts(order, widths)]
+        # Areas take turns among several orders, so that no one order's quirks show in all of them.
+        turns = (np.argsort(order) % _ORDERS + 0.5) * STEPS[1] % 1
         self.cells = [
-            np.array([cells(count, picks.shape[1]) for count in ranking.n_unobserved(picks)])
-            for _, _, picks in self.smooth
+            np.array(list(map(cells, ranking.n_unobserved(picks), lengths, turns[areas])))
+            for areas, lengths, picks in self.smooth
         ]
         self.shares = _middles(n_cells)
-        self.smooth_errors = self.sources.errors(self.shares)
+        self.smooth_errors = self._smooth_errors(self.sources)
+
+    def _smooth_errors(self, sources: Sources) -> FloatArray:
+        errors = sources.errors(self.shares)
+        if sources.shape is None or not _STRATA:
+            return errors
+        size = len(self.shares) // _STRATA
+        return errors.reshape(len(errors), -1, size).mean(axis=2).repeat(size, axis=1)
 
     def _smooth(
         self, sources: Sources, fixed: FloatArray, table: FloatArray, errors: FloatArray
@@ -137,7 +148,7 @@ class ReplicateShortcut:
         sources, groups = Sources(self.ranking, model, lines), self.ranking.groups
         fixed, sd = sources.fixed(model.sample.y), np.sqrt(model.group_variances(groups))
         is_same = model.shape is self.sources.shape
-        errors = self.smooth_errors if is_same else sources.errors(self.shares)
+        errors = self.smooth_errors if is_same else self._smooth_errors(sources)
         # The error of a domain's or a group's effect moves its area by its share. The rest spreads.
         shared = self.row_share * effects.with_domain**2 + self.group_share * effects.own_variance
         spread = np.sqrt(np.maximum(effects.unit_variance - shared, 0.0))
