@@ -99,11 +99,11 @@ def equal_quintile_share(y: FloatArray, lengths: IntArray, out: FloatArray) -> N
         out[row] = top / bottom if bottom > 0.0 else np.nan
 
 
-@kernel
+@vector_kernel
 def means_between(y: FloatArray, first: int, end: int, out: FloatArray) -> None:
     """Each row's mean over the places from ``first`` up to ``end``."""
     for row in range(y.shape[0]):
-        total = 0.0
-        for j in range(first, end):
-            total += y[row, j]
+        values, total = y[row, first:end], 0.0
+        for j in range(values.size):
+            total += values[j]
         out[row] = total / (end - first)

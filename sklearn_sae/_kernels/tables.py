@@ -41,6 +41,27 @@ def interpolate(
 
 
 @kernel
+def add_to_table(
+    table: FloatArray,
+    first: FloatArray,
+    third: FloatArray,
+    second: IntArray,
+    fourth: FloatArray,
+    weights: FloatArray,
+) -> None:
+    """Share each line's weight among the entries that ``interpolate`` would read for it."""
+    last_i, last_k = table.shape[0] - 1, table.shape[2] - 1
+    for line in range(weights.size):
+        i, k, m = min(int(first[line]), last_i), min(int(third[line]), last_k), int(fourth[line])
+        a, c, d = first[line] - i, third[line] - k, fourth[line] - m
+        for at_i, of_i in ((i, 1.0 - a), (min(i + 1, last_i), a)):
+            for at_k, of_k in ((k, 1.0 - c), (min(k + 1, last_k), c)):
+                share = weights[line] * of_i * of_k
+                table[at_i, second[line], at_k, m] += share * (1.0 - d)
+                table[at_i, second[line], at_k, m + 1] += share * d
+
+
+@kernel
 def _cubic(a: float, b: float, c: float, d: float, x: float) -> float:
     """At x, the cubic that has these values at -1, 0, 1 and 2."""
     bend, twist = a - 2.0 * b + c, d - a + 3.0 * (b - c)

@@ -109,8 +109,10 @@ class ErrorShape:
 
     @cached_property
     def _guide(self) -> IntArray:
-        steps = np.arange((len(self.edges) + 1) * len(self.values)) / len(self.values)
-        return np.searchsorted(self._cumulative, steps).clip(max=len(self.values) - 1)
+        """How many residuals end before each of the even steps through the bins."""
+        count, n_steps = len(self.values), (len(self.edges) + 1) * len(self.values)
+        next_steps = (self._cumulative[:-1] * count).astype(np.int64) + 1
+        return np.bincount(next_steps, minlength=n_steps)[:n_steps].cumsum()
 
     def draw(self, fixed: FloatArray, uniforms: FloatArray) -> FloatArray:
         """An error for each of these units, from one or more rows of draws between 0 and 1."""
@@ -124,6 +126,13 @@ class ErrorShape:
         bins = np.arange(len(self.edges) + 1).repeat(len(shares))
         tiled = np.tile(shares, (1, len(self.edges) + 1))
         return inverse_cdf(*table, bins, tiled).reshape(-1, len(shares))
+
+    def stratum_means(self, count: int) -> FloatArray:
+        """Each bin's mean error in this many equally likely strata."""
+        ends = np.arange((len(self.edges) + 1) * count + 1) / count
+        totals = np.cumsum(self.chances * self.values)
+        totals = np.interp(ends, np.append(0.0, self._cumulative), np.append(0.0, totals))
+        return count * (totals[1:] - totals[:-1]).reshape(-1, count)
 
     def cdf(self, fixed: FloatArray, limits: FloatArray) -> FloatArray:
         """For each of these units, the chance of an error below its limit."""

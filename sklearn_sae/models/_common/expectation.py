@@ -1,5 +1,6 @@
 """Expectations for many units whose errors are distributed as the residuals are."""
 
+import copy
 from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
@@ -8,10 +9,10 @@ import numpy as np
 from scipy import fft
 
 from ..._arrays import FloatArray, IntArray
-from ..._kernels.tables import interpolate, spread_over_cells
+from ..._kernels.tables import add_to_table, interpolate, spread_over_cells
 from .error_shape import ErrorShape
 
-_CELLS_PER_SD = 20
+_CELLS_PER_SD, _COARSE_CELLS_PER_SD = 20, 10
 _MOST_CELLS = 8192
 _SUBCELLS = (np.arange(8)[:, None] + 0.5) / 8 - 0.5
 _SUBCELL_SHARES = np.full(8, 1 / 8)
@@ -55,7 +56,10 @@ class Expectation:
     number of units, and that of a unit does not grow with the number of residuals.
 
     Given the ``starts`` of runs of units, ``effect_variance`` and ``sd`` have one value per run.
+    A table that ``is_coarse`` suits a replicate, whose truth and estimate share its error.
     """
+
+    _chances: FloatArray | None = None
 
     def __init__(
         self,
@@ -66,6 +70,7 @@ class Expectation:
         sd: FloatArray,
         span: Span | None = None,
         starts: IntArray | None = None,
+        is_coarse: bool = False,
     ) -> None:
         span = span or Span.of(sd**2, effect_variance)
         least, most = np.log(span.sd)
@@ -78,7 +83,8 @@ class Expectation:
         reach = 6 * np.sqrt(variances[-1])
         low = centre.min() + min(sds[-1] * shape.limits[0], 0.0) - reach
         high = centre.max() + max(sds[-1] * shape.limits[1], 0.0) + reach
-        width = max(min(sds[0] * 2, typical) / _CELLS_PER_SD, (high - low) / (_MOST_CELLS - 32))
+        per_sd = _COARSE_CELLS_PER_SD if is_coarse else _CELLS_PER_SD
+        width = max(min(sds[0] * 2, typical) / per_sd, (high - low) / (_MOST_CELLS - 32))
         # Anchored at a multiple of the width, so that other units hardly move a unit's result.
         self._first, self._width = np.floor(low / width) - 12, width
         self._size = fft.next_fast_len(int(high / width - self._first) + 14, real=True)
@@ -113,7 +119,19 @@ class Expectation:
         ends = limit / self._width - self._first + 0.5 - np.arange(self._size)
         return self._of_cells(np.minimum(np.maximum(ends, 0.0), 1.0))
 
+    def pooled(self, weights: FloatArray | None) -> "Expectation":
+        """That of one unit drawn from these, which must not be in runs. It needs no table."""
+        shares = np.ones(len(self._place)) if weights is None else weights
+        table = np.zeros((*self._filter.shape[:-1], self._size))
+        places = self._sd_place, self._effect_place, self._bins, self._place
+        add_to_table(table, *places, shares / shares.sum())
+        pooled, spectrum = copy.copy(self), fft.rfft(table) * self._filter.conj()
+        pooled._chances = fft.irfft(spectrum.sum(axis=(0, 1, 2)), self._size)[None]
+        return pooled
+
     def _of_cells(self, means: FloatArray) -> FloatArray:
+        if self._chances is not None:
+            return self._chances @ means
         table = fft.irfft(self._filter * fft.rfft(means), self._size)
         out, by_run = np.empty(len(self._place)), (self._sd_place, self._effect_place)
         interpolate(table, self._starts, *by_run, self._bins, self._place, out)

@@ -1,5 +1,6 @@
 """Hold the poverty measures of a model with empirical errors to those of the survey's own units."""
 
+import math
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
@@ -28,7 +29,7 @@ class Calibration(NamedTuple):
 
 
 def calibrate(
-    model: UnitModel, normal: UnitModel | None, line: Line, orders: Iterable[int]
+    model: UnitModel, normal: UnitModel | None, line: Line, orders: Iterable[int], is_coarse: bool
 ) -> Calibration:
     """Find the shifts, and the share against a ``normal`` model if there is one.
 
@@ -45,8 +46,9 @@ def calibrate(
         effects.variance_of_units(sample),
     )
     sd = np.sqrt(model.unit_variances) * np.ones(len(y))
-    expect = Expectation(model.shape, model.sample_fixed, centre, variance, sd)
-    shifts = {order: _shift(model, expect, line, order) for order in {0, *orders}}
+    expect = Expectation(model.shape, model.sample_fixed, centre, variance, sd, is_coarse=is_coarse)
+    together = expect if np.ndim(line) else expect.pooled(model.weights)
+    shifts = {order: _shift(model, together, line, order) for order in {0, *orders}}
     if normal is None:
         return Calibration(shifts)
     chances = EmpiricalUnits(expect, sample.scale, shifts).shortfall(line, 0)
@@ -59,16 +61,17 @@ def _shift(model: UnitModel, expect: Expectation, line: Line, order: int) -> flo
 
     def gap(shift: float) -> float:
         expected = EmpiricalUnits(expect, sample.scale, {order: shift}).shortfall(line, order)
-        return float(np.log(max(np.average(expected, weights=model.weights), 1e-300) / observed))
+        mean = expected[0] if len(expected) == 1 else np.average(expected, weights=model.weights)
+        return math.log(max(mean, 1e-300) / observed)
 
     # The log of the expected value is nearly linear in the shift, so secant steps settle it.
     a, at_a = 0.0, gap(0.0)
-    b = unit * np.clip(at_a / 2, -0.5, 0.5)
+    b = unit * min(max(at_a / 2, -0.5), 0.5)
     for _ in range(8):
         at_b = gap(b)
         if at_b == at_a:
             break
-        a, at_a, b = b, at_b, np.clip(b - at_b * (b - a) / (at_b - at_a), -unit, unit)
+        a, at_a, b = b, at_b, min(max(b - at_b * (b - a) / (at_b - at_a), -unit), unit)
         if abs(b - a) < 1e-3 * unit:
             break
     return float(b)

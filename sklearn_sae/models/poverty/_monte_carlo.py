@@ -198,7 +198,8 @@ class Simulation(NamedTuple):
         return drawn
 
     def _measure(self, area: Area, drawn: FloatArray) -> FloatArray:
-        y, weights = np.hstack([drawn, np.tile(self.y[area.observed], (len(drawn), 1))]), None
+        y, weights = np.empty((len(drawn), len(area.fixed) + len(area.observed))), None
+        y[:, : len(area.fixed)], y[:, len(area.fixed) :] = drawn, self.y[area.observed]
         if area.weights is None:
             y.sort(axis=1)
         else:

@@ -112,7 +112,8 @@ class IndicatorSimulator:
         if not model.averages:
             return []
         law = model.law(drawn.group_effects, drawn.spread, drawn.variances, is_replicate=True)
-        units, apart = law.units(self.condensed, AS_GIVEN), law.units(self.unlinked, AS_GIVEN)
+        units = law.units(self.condensed, AS_GIVEN)
+        apart = law.units(self.unlinked, AS_GIVEN) if len(census.unlinked) else None
         between, totals = drawn.spread / (drawn.variances + drawn.spread), []
         for average in model.averages.values():
             # How a group's clusters differ from each other adds nothing random to its total. That
@@ -120,12 +121,12 @@ class IndicatorSimulator:
             is_count = isinstance(average, Poverty) and average.order == 0
             share = census.unseen_share * (1 - between * (2 / np.pi if is_count else 1.0))
             moments = MomentDraws(self.condensed, self.population.ranks, share, rng)
-            errors = average.of_units(y, line)[census.unlinked]
-            errors = errors - expected(average, apart, line_of(self.unlinked, line))
-            totals.append(
-                draw_totals(average, moments, units, line_of(self.condensed, line))
-                + census.unlinked_totals(errors)
-            )
+            total = draw_totals(average, moments, units, line_of(self.condensed, line))
+            if apart is not None:
+                errors = average.of_units(y, line)[census.unlinked]
+                errors = errors - expected(average, apart, line_of(self.unlinked, line))
+                total += census.unlinked_totals(errors)
+            totals.append(total)
         return totals
 
     def __call__(self, rng: np.random.Generator) -> Replicate:

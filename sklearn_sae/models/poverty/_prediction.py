@@ -60,6 +60,7 @@ class IndicatorModel:
         """From each group's mean and variance of effects, and its variance of errors."""
         scale = self.sample.scale
         law = UnitLaw(effects, variance, errors, self.model.variance, self.shape, scale)
+        law = law._replace(is_coarse=is_replicate and self.shortcuts)
         if self.shape is not None or not self.shortcuts or scale is None or not scale.power:
             return law
         # A table is far faster than a quadrature for each unit, and a rough one suits a replicate.
@@ -165,7 +166,8 @@ class IndicatorModel:
             # Seeded by size, so an area's result depends on no label and on no other area.
             rng = np.random.default_rng([seed, len(area.fixed), len(area.observed)])
             groups = area.groups
-            row, rows = pd.factorize(self.groups.row[groups])
+            row = self.groups.row[groups]
+            row, rows = pd.factorize(row) if len(row) > 1 else (np.zeros(1, dtype=np.int64), row)
             drawn = (
                 effects.with_domain[groups] * stratified_normals(rng, n_draws, len(rows))[:, row]
             )

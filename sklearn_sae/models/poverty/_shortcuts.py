@@ -80,7 +80,10 @@ class ReplicateShortcut:
         parts = in_parts(order[is_open[order]], np.maximum(power_of_two(lengths), _SMOOTH_WIDTH))
         self.rough = [ranking.select(areas, lengths[areas]) for areas in parts]
         self.noise_scale = np.sqrt(lengths / (2 * np.where(is_open, size, np.inf)))
-        self.rough_errors = self.sources.errors(_middles(_ROUGH_CELLS))
+        shape, n_cells = self.sources.shape, _ROUGH_CELLS
+        if shape is not None:  # a few cells for each residual will do, and stay in the cache
+            n_cells = min(n_cells, int(power_of_two(4 * np.bincount(shape.bins).max())))
+        self.rough_errors = self.sources.errors(_middles(n_cells))
 
     def _select_smooth(self, order: IntArray, widths: IntArray) -> None:
         """Each row's unobserved units, which come first, share out all strata of the errors."""
@@ -100,14 +103,15 @@ class ReplicateShortcut:
             for areas, lengths, picks in self.smooth
         ]
         self.shares = _middles(n_cells)
+        self.n_strata = int(power_of_two(np.array(_STRATA * for_quantiles(self.indicators))))
         self.smooth_errors = self._smooth_errors(self.sources)
 
     def _smooth_errors(self, sources: Sources) -> FloatArray:
-        errors = sources.errors(self.shares)
-        if sources.shape is None or not _STRATA:
-            return errors
-        size = len(self.shares) // _STRATA
-        return errors.reshape(len(errors), -1, size).mean(axis=2).repeat(size, axis=1)
+        """Single residuals would be noisy, and differ by chance between a truth and its refit."""
+        if sources.shape is None:
+            return sources.errors(self.shares)
+        count = min(self.n_strata, len(self.shares))
+        return sources.shape.stratum_means(count).repeat(len(self.shares) // count, axis=1)
 
     def _smooth(
         self, sources: Sources, fixed: FloatArray, table: FloatArray, errors: FloatArray
@@ -122,8 +126,8 @@ class ReplicateShortcut:
         values = np.zeros((len(self.indicators), len(self.noise_scale)))
         for areas, lengths, picks in self.rough:
             bits = rng.bit_generator.random_raw(picks.size // 4 + 1).view(np.uint16)
-            cells = (bits[: picks.size] & (_ROUGH_CELLS - 1)).reshape(picks.shape)
             errors, gaps = self.rough_errors, self.gaps[picks.shape[1]]
+            cells = (bits[: picks.size] & (errors.shape[1] - 1)).reshape(picks.shape)
             y = self.sources.populations(picks, fixed, table, errors, gaps, cells)
             values[:, areas] = measure(self.indicators, y, lengths)
         return values

@@ -87,7 +87,8 @@ class UnitLaw(NamedTuple):
 
     Each group has its effects' mean and variance, and its errors' variance. ``unit_variance``
     multiplies the last, and ``shape`` is None for normal errors. Given the errors'
-    ``typical_sd``, expectations under normal errors come from a table.
+    ``typical_sd``, expectations under normal errors come from a table. ``is_coarse`` is as in
+    ``Expectation``.
     """
 
     effects: FloatArray
@@ -98,6 +99,7 @@ class UnitLaw(NamedTuple):
     scale: BoxCox | None
     shifts: Mapping[int, float] = {}
     typical_sd: float = 0.0
+    is_coarse: bool = False
 
     def _normal(self, block: PackedBlock, fixed: Linear, sd: FloatArray) -> NormalUnits:
         if self.typical_sd and self.scale is not None and len(block.rows):
@@ -119,5 +121,7 @@ class UnitLaw(NamedTuple):
             return self._normal(block, fixed, np.sqrt(own[0] + own[1]))
         linear, span = block.linear(fixed), Span.of(errors, variance, limits)
         centre = linear + block.per_line(self.effects[block.rows])
-        expect = Expectation(self.shape, linear, centre, own[0], np.sqrt(own[1]), span, starts)
+        expect = Expectation(
+            self.shape, linear, centre, own[0], np.sqrt(own[1]), span, starts, self.is_coarse
+        )
         return EmpiricalUnits(expect, self.scale, self.shifts)

@@ -186,9 +186,8 @@ class EBP(NestedErrorModel):
         orders = {each.order for each in self._indicators.values() if isinstance(each, Poverty)}
         if self._reshaped is not None and orders:
             normal = self._unit_model() if self.errors == "auto" else None
-            self._calibration = calibrate(
-                self._reshaped._unit_model(), normal, self.threshold_, orders
-            )
+            model, is_coarse = self._reshaped._unit_model(), self._is_refit and self.shortcuts
+            self._calibration = calibrate(model, normal, self.threshold_, orders, is_coarse)
 
     @property
     def _in_use(self) -> NestedErrorModel:
