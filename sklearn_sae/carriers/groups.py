@@ -2,19 +2,15 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeVar
 
 import numpy as np
 
 from .._arrays import FloatArray, IntArray
-from ..frames.block import Block
 from .cluster_rows import ClusterRows, population_clusters
 from .cluster_shares import NO_SHARES, Shares, cluster_of_rows, domain_shares, found_clusters
 from .draws import Draws
 from .rows import Rows
 from .sample import Sample
-
-Values = TypeVar("Values")
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,14 +99,6 @@ class Groups:
         if self.of_cluster is None:
             return per_group
         return np.bincount(self.row, per_group, len(self.rows)).astype(np.float64)
-
-    def place(self, block: Block[Values]) -> Block[Values]:
-        """A block of the census, with each line's group in place of its row."""
-        return (
-            block
-            if self.of_cluster is None
-            else block._replace(group=self.of_cluster[block.cluster])
-        )
 
     def ranks(self, draws: Draws) -> IntArray:
         """An order of the groups that depends on no label."""

@@ -1,21 +1,26 @@
 """The summaries of the features, in the survey and in the frame, that the checks compare."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
+import pandas as pd
 
 from .._arrays import FloatArray
 from .._kernels.profile import extremes
 from ..carriers.rows import Rows
 from ..carriers.sample import Sample
 from ..frames.block import Block
+from ..frames.moments import Moments, MomentSums
 from ..frames.partitions import MemoryPartitions
-from ..frames.watched import Moments, MomentSums
 from ..inputs.features import Features
 from ..inputs.tables import Table, get_column, has_column, to_floats
 
 T = TypeVar("T")
+
+# In ``Rows.memo``: the means of the features that are not categories, from a model's own pass.
+NUMERIC_MEANS = "numeric means"
 
 
 def _once(sample: Sample, name: str, compute: Callable[[], T]) -> T:
@@ -66,24 +71,33 @@ def frame_means(sample: Sample, rows: Rows) -> FloatArray | None:
         return _without_codes(census.notes.moments.means, features)
     if not features.has_codes:
         return None
+    if NUMERIC_MEANS in rows._memo:
+        means = np.full((len(rows), features.count), np.nan)
+        means[:, [j not in features.levels for j in range(features.count)]] = rows._memo[
+            NUMERIC_MEANS
+        ]
+        return means
     if isinstance(census.population.units, MemoryPartitions):
         return census_moments(rows).means
-    first = next(census.population.blocks(census.columns))
-    return _named_numbers(first.values, features).mean(axis=0, keepdims=True)
+    return census.population.first(partial(_overall_means, features), census.columns)
 
 
 def census_moments(rows: Rows) -> Moments:
     """The moments of the frame's units, by a pass of their own."""
-    census, sums = rows.census, None
+    census, reduction = rows.census, MomentSums.reduction(len(rows))
     assert census is not None
-    features = census.features
-    if features.has_codes:  # the frame may have levels that the survey lacks
-        tables = census.population.blocks(census.columns)
-        blocks = (b._replace(values=_named_numbers(b.values, features)) for b in tables)
-    for block in blocks if features.has_codes else census.blocks():
-        sums = (sums or MomentSums(len(rows), block.values[0])).add(block)
-    assert sums is not None
-    return sums.moments()
+    if not census.features.has_codes:
+        return census.reduce(reduction).moments()
+    # The frame may have levels that the survey lacks.
+    return census.tables.reduce(reduction.after(partial(_as_numbers, census.features))).moments()
+
+
+def _as_numbers(features: Features, block: Block[pd.DataFrame]) -> Block[FloatArray]:
+    return Block(block.group, block.count, _named_numbers(block.values, features))
+
+
+def _overall_means(features: Features, block: Block[pd.DataFrame]) -> FloatArray:
+    return _named_numbers(block.values, features).mean(axis=0, keepdims=True)
 
 
 def _without_codes(means: FloatArray, features: Features) -> FloatArray:

@@ -13,7 +13,26 @@ from .block import Block
 from .moments import MomentSums
 from .partitions import MemoryPartitions
 from .population import Population
-from .reduction import Reduction, S
+from .reduction import Collected, Reduction, S
+
+# Up to this size, fetching a census from a cluster once costs less than a few passes over it there.
+_BYTES_FETCHED = 2**24
+
+
+@dataclass(frozen=True, eq=False)
+class Tables:
+    """Some columns of a population, as the user gave them."""
+
+    population: Population
+    columns: Sequence[Any]
+
+    def blocks(self) -> Iterator[Block[pd.DataFrame]]:
+        """As in ``Census``."""
+        return self.population.blocks(self.columns)
+
+    def reduce(self, reduction: Reduction[S, Block[pd.DataFrame]]) -> S:
+        """Likewise."""
+        return self.population.reduce(reduction, self.columns)
 
 
 class Census:
@@ -23,18 +42,29 @@ class Census:
         self.population, self.features, self.owner = population, features, owner
         self.columns: Sequence[Any] = features.input_names or population.other_columns
         self._kept: list[Block[FloatArray]] | None = None
+        self.is_kept = False
+
+    @property
+    def tables(self) -> Tables:
+        """The same units, before their features are read."""
+        return Tables(self.population, self.columns)
 
     def blocks(self) -> Iterator[Block[FloatArray]]:
         """All units, sampled ones included, in the order of the user's table."""
         if self._kept is not None:
             return iter(self._kept)
-        return map(self._reader, self.population.blocks(self.columns))
+        return map(self._reader, self.tables.blocks())
 
     def reduce(self, reduction: Reduction[S, Block[FloatArray]]) -> S:
         """Reduce them to a summary: on the workers, if they are on a cluster."""
-        if self._kept is not None:
-            return reduction.of(self._kept)
-        return self.population.reduce(reduction.after(self._reader), self.columns)
+        if self.is_kept:
+            return reduction.of(self._fetch())
+        return self.tables.reduce(reduction.after(self._reader))
+
+    def _fetch(self) -> list[Block[FloatArray]]:
+        if self._kept is None:
+            self._kept = self.tables.reduce(Collected.of(self._reader)).pieces
+        return self._kept
 
     @property
     def _reader(self) -> "_Reader":
@@ -44,19 +74,29 @@ class Census:
         """Each domain's mean of the features."""
         return self.reduce(MomentSums.reduction(len(self.population.domains))).moments().means
 
-    def fits_in_memory(self) -> bool:
-        """Whether all blocks together take under a quarter of the limit."""
+    @property
+    def _n_bytes(self) -> float:
         width = len(self.features.matrix_names) + 2
         units = self.population.units
         length = (
             len(units.table) if isinstance(units, MemoryPartitions) else self.population.sizes.sum()
         )
-        return bool(8 * width * length < memory_limit() / 4)
+        return float(8 * width * length)
+
+    def fits_in_memory(self) -> bool:
+        """Whether all blocks together take under a quarter of the limit."""
+        return self._n_bytes < memory_limit() / 4
 
     def keep(self) -> None:
-        """Hold the blocks for repeated passes, if they fit."""
-        if self._kept is None and self.fits_in_memory():
-            self._kept = list(self.blocks())
+        """Hold the blocks for repeated passes, if they fit. A cluster keeps all but a small census.
+
+        That is fetched by the next pass, since a model that needs only the means makes none.
+        """
+        is_remote = self.population.units.is_remote
+        if self.fits_in_memory() and not (is_remote and self._n_bytes > _BYTES_FETCHED):
+            self.is_kept = True
+            if not is_remote:
+                self._fetch()
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Hashable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from .._stored import Stored
 from ..inputs.labels import named_columns, read_labels
 from ..inputs.messages import listing, name_domains, plural
 from ..inputs.tables import Table, as_table, get_column, has_column, read_numbers
+from .block import Block
 from .partitions import as_partitions
 from .population import Population
 
@@ -239,11 +241,8 @@ class DomainFrame(Stored):
         table = self._table.drop(columns=self._own_columns, errors="ignore")
         if self._population is not None:
             columns = self._population.other_columns
-            first = next(self._population.blocks(columns)).values
-            names = [name for name in columns if pd.api.types.is_numeric_dtype(first[name])]
-            means = self._population.means(
-                lambda part: part[names].to_numpy(dtype=np.float64, na_value=np.nan), names
-            )
+            names = self._population.first(partial(_numeric_columns, columns), columns)
+            means = self._population.means(partial(_as_floats, names), names)
             table = pd.DataFrame(means, index=self.domains, columns=names)
         return table if self.sizes is None else table.assign(N=self.sizes)
 
@@ -254,3 +253,11 @@ class DomainFrame(Stored):
         size = "no sizes" if self.sizes is None else f"{self.sizes.sum():.0f} units"
         source = "means" if self._population is None else "units"
         return f"DomainFrame({plural(len(self), 'domain')}, {size}, from {source})"
+
+
+def _numeric_columns(columns: list[Any], block: Block[pd.DataFrame]) -> list[Any]:
+    return [name for name in columns if pd.api.types.is_numeric_dtype(block.values[name])]
+
+
+def _as_floats(columns: list[Any], table: pd.DataFrame) -> FloatArray:
+    return table[columns].to_numpy(dtype=np.float64, na_value=np.nan)

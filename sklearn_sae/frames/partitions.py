@@ -7,11 +7,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
 import pandas as pd
 
 from ..inputs.column_types import decimals_as_numbers, without_arrow_types
 from ..inputs.tables import as_table
-from .reduction import Reduction, S
+from .reduction import Collected, Reduction, S
 
 BLOCK_ROWS = 2**17
 _MERGED_AT_ONCE = 4
@@ -28,15 +29,19 @@ class Partitions:
     """Units that are read one partition at a time."""
 
     columns: list[Any]
-    is_remote = False  # whether reducing takes place elsewhere
+
+    @property
+    def is_remote(self) -> bool:
+        """Whether reducing takes place in other processes."""
+        return False
 
     def read(self, columns: Sequence[Any]) -> Iterator[pd.DataFrame]:
         """Each partition in turn, with at least those of the columns that exist."""
         raise NotImplementedError
 
-    def map(self, function: Callable[[pd.DataFrame], T], columns: Sequence[Any]) -> Iterator[T]:
-        """Reduce each partition, where it lives."""
-        return map(function, self.read(columns))
+    def first(self, function: Callable[[pd.DataFrame], T], columns: Sequence[Any]) -> T:
+        """Reduce only the first partition that has units, where it lives."""
+        return function(next(self.read(columns)))
 
     def reduce(self, reduction: Reduction[S, pd.DataFrame], columns: Sequence[Any]) -> S:
         """Reduce all partitions to one summary, where they live."""
@@ -63,45 +68,62 @@ class MemoryPartitions(Partitions):
 class DaskPartitions(Partitions):
     """The partitions of a Dask frame."""
 
-    is_remote = True
-
     def __init__(self, frame: Any) -> None:
         self.frame = frame if frame.index.name in (None, *frame.columns) else frame.reset_index()
         self.columns = list(self.frame.columns)
+
+    @property
+    def is_remote(self) -> bool:
+        return _has_cluster()
 
     def read(self, columns: Sequence[Any]) -> Iterator[pd.DataFrame]:
         delayed = self.frame[self._present(columns)].to_delayed()
         parts = _together(delayed) if _share_work(delayed) else (p.compute() for p in delayed)
         return (_plain(part) for part in parts if len(part))
 
-    def map(self, function: Callable[[pd.DataFrame], T], columns: Sequence[Any]) -> Iterator[T]:
-        import dask
-
-        reduce = dask.delayed(lambda part: function(_plain(part)) if len(part) else None)
-        results = dask.compute(*map(reduce, self.frame[self._present(columns)].to_delayed()))
-        return (result for result in results if result is not None)
+    def first(self, function: Callable[[pd.DataFrame], T], columns: Sequence[Any]) -> T:
+        reduction = Collected.of(function)
+        parts = self.frame[self._present(columns)].to_delayed()
+        return next(each for part in parts for each in _reduce(reduction, [part]).pieces)
 
     def reduce(self, reduction: Reduction[S, pd.DataFrame], columns: Sequence[Any]) -> S:
-        """Summaries are merged on the workers too, and only the last one comes back."""
-        import dask
+        return _reduce(reduction, self.frame[self._present(columns)].to_delayed())
 
-        # As a task's result it is sent once, and inside a function Dask does not take it apart.
-        shared = dask.delayed(partial(_same, reduction), pure=False)()
-        parts = self.frame[self._present(columns)].to_delayed()
-        summarise, merge = dask.delayed(_summarise), dask.delayed(Reduction.merged)
-        level = [summarise(shared, number, part) for number, part in enumerate(parts)]
-        while len(level) > 1:
-            starts = range(0, len(level), _MERGED_AT_ONCE)
-            level = [merge(shared, *level[i : i + _MERGED_AT_ONCE]) for i in starts]
-        return level[0].compute()
+
+def _reduce(reduction: Reduction[S, pd.DataFrame], parts: Sequence[Any]) -> S:
+    """Summaries are merged on the workers too, and only the last one comes back."""
+    import dask
+
+    # As a task's result it is sent once, and inside a function Dask does not take it apart.
+    shared = dask.delayed(partial(_same, reduction), pure=False)()
+    summarise, merge = dask.delayed(partial(_summarise, np.geterr())), dask.delayed(_merge)
+    level = [summarise(shared, number, part) for number, part in enumerate(parts)]
+    while len(level) > 1:
+        starts = range(0, len(level), _MERGED_AT_ONCE)
+        level = [merge(shared, *level[i : i + _MERGED_AT_ONCE]) for i in starts]
+    return level[0].compute()
 
 
 def _same(value: T) -> T:
     return value
 
 
-def _summarise(reduction: Reduction[S, pd.DataFrame], number: int, part: pd.DataFrame) -> S:
-    return reduction.of([_plain(part)] if len(part) else [], number)
+def _summarise(
+    float_errors: Any, reduction: Reduction[S, pd.DataFrame], number: int, part: pd.DataFrame
+) -> S:
+    with np.errstate(**float_errors):  # the caller's, who may be looking for overflow itself
+        return reduction.of([_plain(part)] if len(part) else [], number)
+
+
+def _merge(reduction: Reduction[S, pd.DataFrame], *summaries: S) -> S:
+    with np.errstate(over="ignore", invalid="ignore"):
+        return reduction.merged(*summaries)
+
+
+def _has_cluster() -> bool:
+    from dask.base import get_scheduler
+
+    return type(getattr(get_scheduler(), "__self__", None)).__module__.startswith("distributed")
 
 
 def _share_work(parts: Sequence[Any]) -> bool:
@@ -119,9 +141,8 @@ def _together(parts: Sequence[Any]) -> Iterator[pd.DataFrame]:
     They wait on the cluster's workers, or else in temporary files, so they need not fit in memory.
     """
     import dask
-    from dask.base import get_scheduler
 
-    if type(getattr(get_scheduler(), "__self__", None)).__module__.startswith("distributed"):
+    if _has_cluster():
         yield from (part.compute() for part in dask.persist(*parts))
         return
     with tempfile.TemporaryDirectory() as folder:

@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,9 @@ from ..inputs.tables import get_column, read_numbers
 from .block import Block
 from .clusters import PopulationClusters, pair_codes, pair_index
 from .partitions import MemoryPartitions, Partitions
-from .reduction import Reduction, S
+from .reduction import Combined, Reduction, S
+
+T = TypeVar("T")
 
 
 def _multipliers(
@@ -49,6 +51,16 @@ def _part_sizes(
     return labels.values, _sizes(labels.codes, *_multipliers(table, count, weight))
 
 
+def _add_up(sizes: FloatArray, codes: IntArray) -> FloatArray:
+    return np.column_stack([np.bincount(codes, each) for each in sizes.T])
+
+
+def _joint_sizes(parts: list[tuple[pd.Index, FloatArray]]) -> tuple[pd.Index, FloatArray]:
+    keys = parts[0][0].append([part[0] for part in parts[1:]])
+    labels = factorize(keys.to_frame(index=False), "domain")
+    return labels.values, _add_up(np.vstack([part[1] for part in parts]), labels.codes)
+
+
 def _part_means(
     read: Callable[[pd.DataFrame], FloatArray], part: Block[pd.DataFrame]
 ) -> tuple[IntArray, FloatArray, FloatArray]:
@@ -64,9 +76,33 @@ def _part_means(
     return rows, sizes, means
 
 
+def _joint_means(
+    parts: list[tuple[IntArray, FloatArray, FloatArray]],
+) -> tuple[IntArray, FloatArray, FloatArray]:
+    all_rows = np.unique(np.concatenate([part[0] for part in parts]))
+    seen, means = np.zeros(len(all_rows)), np.zeros((len(all_rows), parts[0][2].shape[1]))
+    for rows, sizes, part_means in parts:
+        places = np.searchsorted(all_rows, rows)
+        seen[places] += sizes
+        share = np.divide(sizes, seen[places], out=np.zeros(len(rows)), where=sizes > 0)
+        means[places] += share[:, None] * (part_means - means[places])
+    return all_rows, seen, means
+
+
 def _part_values(name: Hashable, part: Block[pd.DataFrame]) -> pd.DataFrame:
     values = get_column(part.values, name, "by")
-    return pd.DataFrame({"row": part.group, "value": values.array}).drop_duplicates()
+    return _joint_values([pd.DataFrame({"row": part.group, "value": values.array})])
+
+
+def _joint_values(parts: list[pd.DataFrame]) -> pd.DataFrame:
+    """Two values are enough to show that a row has several."""
+    return pd.concat(parts).drop_duplicates().groupby("row").head(2)
+
+
+def _located(
+    function: Callable[[Block[pd.DataFrame]], T], locate: "_Locator", table: pd.DataFrame
+) -> T:
+    return function(locate(table))
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,15 +189,9 @@ class Population:
 
     def _count_by_partition(self) -> tuple[Labels, FloatArray]:
         key = self.key if self.cluster in (None, *self.key) else [*self.key, self.cluster]
-        parts = list(self.units.map(partial(_part_sizes, key, self.count, self.weight), self._own))
-        if not parts:
-            raise ValueError("The population has no units.")
-        keys = parts[0][0].append([part[0] for part in parts[1:]]).to_frame(index=False)
-        stacked = np.vstack([part[1] for part in parts])
-
-        def add_up(codes: IntArray) -> FloatArray:
-            return np.column_stack([np.bincount(codes, each) for each in stacked.T])
-
+        sizes = Combined.of(partial(_part_sizes, key, self.count, self.weight), _joint_sizes)
+        found, stacked = self.units.reduce(sizes, self._own).result()
+        keys, add_up = found.to_frame(index=False), partial(_add_up, stacked)
         labels = factorize(keys[self.key], "domain")
         if self.cluster is not None:
             self._count_clusters(labels, factorize(keys[self.cluster], "cluster"), add_up)
@@ -224,14 +254,11 @@ class Population:
                 yield locate.block(table, self._codes[lines].astype(np.int64), cluster)
             start += len(table)
 
-    def map(
-        self, function: Callable[[Block[pd.DataFrame]], Any], columns: Sequence[Any]
-    ) -> Iterator[Any]:
-        """Reduce each partition, on the cluster if it lives on one."""
+    def first(self, function: Callable[[Block[pd.DataFrame]], T], columns: Sequence[Any]) -> T:
+        """Reduce the first partition, on the cluster if it lives on one."""
         if self._codes is not None:
-            return map(function, self.blocks(columns))
-        locate = self._locator
-        return self.units.map(lambda table: function(locate(table)), [*self._own, *columns])
+            return function(next(self.blocks(columns)))
+        return self.units.first(partial(_located, function, self._locator), [*self._own, *columns])
 
     def reduce(self, reduction: Reduction[S, Block[pd.DataFrame]], columns: Sequence[Any]) -> S:
         """Reduce all of them to one summary, likewise."""
@@ -243,19 +270,15 @@ class Population:
         self, read: Callable[[pd.DataFrame], FloatArray], columns: Sequence[Any]
     ) -> FloatArray:
         """Each domain's mean of the matrix that ``read`` makes of the units."""
-        seen = np.zeros(len(self.domains))
-        means = np.empty((0, 0))
-        for rows, sizes, part_means in self.map(partial(_part_means, read), columns):
-            if not len(means):
-                means = np.zeros((len(seen), part_means.shape[1]))
-            seen[rows] += sizes
-            share = np.divide(sizes, seen[rows], out=np.zeros(len(rows)), where=sizes > 0)
-            means[rows] += share[:, None] * (part_means - means[rows])
-        return means
+        reduction = Combined.of(partial(_part_means, read), _joint_means)
+        rows, _, means = self.reduce(reduction, columns).result()
+        return means[np.argsort(rows)]
 
     def domain_column(self, name: Hashable) -> pd.Series:
         """A column that has one value per domain, such as its region."""
-        pairs = pd.concat(self.map(partial(_part_values, name), [name])).drop_duplicates()
+        pairs = self.reduce(
+            Combined.of(partial(_part_values, name), _joint_values), [name]
+        ).result()
         mixed = np.unique(pairs["row"][pairs["row"].duplicated()])
         if len(mixed):
             raise ValueError(

@@ -19,6 +19,8 @@ S = TypeVar("S", bound=Summary)
 Piece = TypeVar("Piece")
 Raw = TypeVar("Raw")
 
+_COMBINED_AT_ONCE = 32
+
 
 @dataclass(frozen=True)
 class Reduction(Generic[S, Piece]):
@@ -92,3 +94,34 @@ class Collected(Generic[Piece]):
     def merge(self, later: "Collected[Piece]") -> None:
         """Append its results."""
         self.pieces += later.pieces
+
+
+class Combined(Generic[Piece]):
+    """One result per piece, where ``combine`` makes one such result of several."""
+
+    def __init__(self, combine: Callable[[list[Piece]], Piece]) -> None:
+        self._combine = combine
+        self._pieces: list[Piece] = []
+
+    @classmethod
+    def of(
+        cls, function: Callable[[Raw], Piece], combine: Callable[[list[Piece]], Piece]
+    ) -> "Reduction[Combined[Piece], Raw]":
+        """The reduction that combines what a function gives for each piece."""
+        return Reduction(partial(cls, combine), cls._add).after(function)
+
+    def _add(self, number: int, piece: Piece) -> None:
+        self._pieces.append(piece)
+        if len(self._pieces) == _COMBINED_AT_ONCE:
+            self._pieces = [self._combine(self._pieces)]
+
+    def merge(self, later: "Combined[Piece]") -> None:
+        """Combine at once, so that a summary that travels is as small as one piece's."""
+        pieces = self._pieces + later._pieces
+        self._pieces = pieces if len(pieces) < 2 else [self._combine(pieces)]
+
+    def result(self) -> Piece:
+        """Of all the pieces."""
+        if not self._pieces:
+            raise ValueError("The population has no units.")
+        return self._pieces[0] if len(self._pieces) == 1 else self._combine(self._pieces)

@@ -12,8 +12,7 @@ from .._kernels.profile import extremes
 from ..inputs.features import Features
 from .block import Block
 from .census import Census
-from .moments import Moments as Moments
-from .moments import MomentSums as MomentSums
+from .moments import Moments, MomentSums
 from .population import Population
 from .reduction import Reduction, S
 

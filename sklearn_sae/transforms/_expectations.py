@@ -3,17 +3,19 @@
 Everything here is for ``z = y + shift``, which is positive.
 """
 
-from functools import cached_property
+from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 
-from .._arrays import FloatArray
+from .._arrays import FloatArray, IntArray
 from ..base.descriptions import Unobserved
 from ..carriers.rows import Rows
 from ..frames.block import Block
 from ..inputs.messages import name_domains
+from ..models._census.unobserved import CensusBlocks, group_sums, total
 from ..models._common.error_shape import ErrorShape
-from ..models._common.expectation import Expectation
+from ..models._common.expectation import Expectation, Span
 from ..scales import BoxCox
 
 Variance = float | FloatArray
@@ -22,9 +24,74 @@ _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(20)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
 
 
-def _by_group(block: Block[FloatArray], values: FloatArray, groups: int) -> FloatArray:
-    values = values if block.count is None else values * block.count
-    return np.bincount(block.group, values, groups).astype(np.float64, copy=False)
+@dataclass(frozen=True, eq=False)
+class _BlockSums:
+    """By group, a block's sums of the mean and the variance of z. It can go to a cluster.
+
+    ``errors`` has each group's variance of errors. ``relative`` is the range of what multiplies
+    that in a census, where tables must span the same values in every block.
+    """
+
+    errors: FloatArray
+    shape: ErrorShape | None
+    relative: tuple[float, float] | None
+
+    def _own(self, block: Block[FloatArray]) -> FloatArray:
+        return self.errors[block.group] * (1.0 if block.variance is None else block.variance)
+
+    def _span(self, effect_variance: FloatArray) -> Span | None:
+        relative = self.relative
+        return None if relative is None else Span.of(self.errors, effect_variance, relative)
+
+    def _sums(self, block: Block[FloatArray], *values: FloatArray) -> FloatArray:
+        return np.array([group_sums(len(self.errors), block, each) for each in values])
+
+    def of_log(self, with_errors: bool, block: Block[FloatArray]) -> FloatArray:
+        """Those of ``exp(fixed + error)``; or else of ``exp(fixed)`` and its square."""
+        mean = np.exp(block.values)
+        variance = mean**2
+        if with_errors and self.shape is None:
+            own = self._own(block)
+            mean, variance = mean * np.exp(own / 2), variance * np.exp(own) * np.expm1(own)
+        elif with_errors and self.shape is not None and len(mean):
+            fixed, sd, span = block.values, np.sqrt(self._own(block)), self._span(np.zeros(1))
+            if span is not None and span.sd[0] < span.sd[1]:  # two more units set the table's ends
+                fixed, sd = np.append(fixed, fixed[[0, 0]]), np.append(sd, span.sd)
+            first, second = (self.shape.mean_exp(fixed, k * sd)[: len(mean)] for k in (1, 2))
+            mean, variance = mean * first, variance * (second - first**2)
+        return self._sums(block, mean, variance)
+
+    def by_quadrature(
+        self, scale: BoxCox, effect: FloatArray, variance: FloatArray, block: Block[FloatArray]
+    ) -> FloatArray:
+        """On any scale, given each group's mean and variance of the effects."""
+        centre, shared = block.values + effect[block.group], variance[block.group]
+        own, inverse = self._own(block), scale.shifted_inverse
+        if self.shape is not None and own.any():
+            span = self._span(variance)
+            expect = Expectation(self.shape, block.values, centre, shared, np.sqrt(own), span)
+            mean, square = expect(inverse), expect(lambda t: inverse(t) ** 2)
+        else:
+            spread, (mean, square) = np.sqrt(shared + own), np.zeros((2, len(centre)))
+            for node, weight in zip(_NODES, _WEIGHTS, strict=True):
+                z = inverse(centre + node * spread)
+                mean += weight * z
+                square += weight * z * z
+        # Only the errors' share of the spread makes the total random.
+        random_share = np.divide(own, shared + own, out=np.zeros(len(own)), where=own > 0)
+        return self._sums(block, mean, (square - mean**2) * random_share)
+
+
+def _counts(n_groups: int, block: Block[FloatArray]) -> FloatArray:
+    return group_sums(n_groups, block, np.ones(len(block.group)))
+
+
+def _powers(row: IntArray, n_rows: int, centre: float, block: Block[FloatArray]) -> FloatArray:
+    """Each row's sums of 1, the centred fixed part and its square. The sample stays in."""
+    if block.count is not None and (block.count < 0).any():
+        return np.zeros((3, n_rows))
+    by_row = block._replace(group=row[block.group])
+    return np.array([group_sums(n_rows, by_row, (block.values - centre) ** k) for k in range(3)])
 
 
 class Expectations:
@@ -54,7 +121,13 @@ class Expectations:
         self, effect: FloatArray, effect_variance: Variance = 0.0, sigma2_e: Variance = 0.0
     ) -> FloatArray:
         """Each row's sum of E[z], given each group's effect and the two variances."""
-        totals = self.by_row(self._moments(effect, effect_variance, sigma2_e)[0])
+        return self.totals_and_variances(effect, effect_variance, sigma2_e)[0]
+
+    def totals_and_variances(
+        self, effect: FloatArray, effect_variance: Variance, sigma2_e: Variance
+    ) -> tuple[FloatArray, FloatArray]:
+        """Those, and from the same pass each row's sum of the variance that the errors give z."""
+        totals, variances = map(self.by_row, self._moments(effect, effect_variance, sigma2_e))
         wrong = (totals <= 0) & (self.rows.unobserved > 0)
         if wrong.any():
             raise ValueError(
@@ -62,30 +135,27 @@ class Expectations:
                 f"{name_domains(self.rows.labels[wrong])}. The census must include the sampled "
                 "units, with the features that the survey has for them."
             )
-        return totals
-
-    def variances(
-        self, effect: FloatArray, effect_variance: Variance, sigma2_e: Variance
-    ) -> FloatArray:
-        """Each row's sum of the variance that the errors give z, likewise."""
-        return np.maximum(self.by_row(self._moments(effect, effect_variance, sigma2_e)[1]), 0.0)
+        return totals, np.maximum(variances, 0.0)
 
     def _moments(
         self, effect: FloatArray, effect_variance: Variance, sigma2_e: Variance
     ) -> FloatArray:
         errors = sigma2_e * np.ones(self.groups)
-        if self.scale.power != 0:
-            return self._quadrature(effect, effect_variance + self.x_variance, errors)
-        powers = np.array([[1.0], [2.0]])
         variance = effect_variance + self.x_variance
+        if self.scale.power != 0:
+            sums = partial(self._block_sums(errors).by_quadrature, self.scale, effect, variance)
+            return total(self.units.blocks, sums)
+        powers = np.array([[1.0], [2.0]])
         factors = self.scale.unit**powers * np.exp(powers * effect + powers**2 * variance / 2)
         if not errors.any() or (self.shape is None and not self.units.has_unit_variances):
             growth = np.exp(errors / 2), np.exp(errors) * np.expm1(errors)
             return self._log_sums(None) * factors * growth
         return self._log_sums(errors) * factors
 
-    def _error_variances(self, block: Block[FloatArray], errors: FloatArray) -> FloatArray:
-        return errors[block.group] * (1.0 if block.variance is None else block.variance)
+    def _block_sums(self, errors: FloatArray) -> _BlockSums:
+        blocks = self.units.blocks
+        relative = blocks.variance_range if isinstance(blocks, CensusBlocks) else None
+        return _BlockSums(errors, self.shape, relative)
 
     def _log_sums(self, errors: FloatArray | None) -> FloatArray:
         """Each group's sums of the mean and the variance of ``exp(fixed + error)``.
@@ -97,42 +167,10 @@ class Expectations:
         is_shared = errors is None or bool((errors == key).all())
         if is_shared and key in self._kept:
             return self._kept[key]
-        sums = np.zeros((2, self.groups))
-        for block in self.units.blocks():
-            mean = np.exp(block.values)
-            variance = mean**2
-            if errors is not None and self.shape is None:
-                own = self._error_variances(block, errors)
-                mean, variance = mean * np.exp(own / 2), variance * np.exp(own) * np.expm1(own)
-            elif errors is not None and self.shape is not None and len(mean):
-                sd = np.sqrt(self._error_variances(block, errors))
-                first, second = (self.shape.mean_exp(block.values, k * sd) for k in (1, 2))
-                mean, variance = mean * first, variance * (second - first**2)
-            sums += _by_group(block, mean, self.groups), _by_group(block, variance, self.groups)
+        of_block = self._block_sums(np.zeros(self.groups) if errors is None else errors).of_log
+        sums = total(self.units.blocks, partial(of_block, errors is not None))
         if is_shared:
             self._kept[key] = sums
-        return sums
-
-    def _quadrature(
-        self, effect: FloatArray, variance: FloatArray, errors: FloatArray
-    ) -> FloatArray:
-        sums, inverse = np.zeros((2, self.groups)), self.scale.shifted_inverse
-        for block in self.units.blocks():
-            centre, shared = block.values + effect[block.group], variance[block.group]
-            own = self._error_variances(block, errors)
-            if self.shape is not None and own.any():
-                expect = Expectation(self.shape, block.values, centre, shared, np.sqrt(own))
-                mean, square = expect(inverse), expect(lambda t: inverse(t) ** 2)
-            else:
-                spread, (mean, square) = np.sqrt(shared + own), np.zeros((2, len(centre)))
-                for node, weight in zip(_NODES, _WEIGHTS, strict=True):
-                    z = inverse(centre + node * spread)
-                    mean += weight * z
-                    square += weight * z * z
-            # Only the errors' share of the spread makes the total random.
-            random_share = np.divide(own, shared + own, out=np.zeros(len(own)), where=own > 0)
-            sums[0] += _by_group(block, mean, self.groups)
-            sums[1] += _by_group(block, (square - mean**2) * random_share, self.groups)
         return sums
 
     @cached_property
@@ -141,21 +179,14 @@ class Expectations:
         units = self.units
         if not np.ndim(units.sigma2_e) or self.groups == len(self.rows):
             return units.sigma2_e
-        counts = np.full(self.groups, 1e-12)  # a row with no unit left takes the plain mean
-        for block in units.blocks():
-            counts += _by_group(block, np.ones(len(block.group)), self.groups)
+        # A row with no unit left takes the plain mean.
+        counts = 1e-12 + total(units.blocks, partial(_counts, self.groups))
         return np.bincount(units.row, counts * units.sigma2_e) / np.bincount(units.row, counts)
 
     @cached_property
     def fixed_variance(self) -> FloatArray:
         """Each row's variance of the fixed part, over a census's or the cells' units."""
-        sums, centre = np.zeros((3, len(self.rows))), self.units.sample_fixed.mean()
-        for block in self.units.blocks():
-            if block.count is None or (block.count >= 0).all():  # the sample stays in
-                by_row = block._replace(group=self.units.row[block.group])
-                for power in range(3):
-                    sums[power] += _by_group(
-                        by_row, (block.values - centre) ** power, len(self.rows)
-                    )
+        units, centre = self.units, self.units.sample_fixed.mean()
+        sums = total(units.blocks, partial(_powers, units.row, len(self.rows), centre))
         count = np.where(sums[0] > 0, sums[0], 1.0)
         return np.maximum(sums[2] / count - (sums[1] / count) ** 2, 0.0)

@@ -297,9 +297,8 @@ def _true_means(
     rows, sample = expected.rows, replicate.sample
     assert replicate.effects is not None
     sigma2_e = expected.units.sigma2_e if replicate.sigma2_e is None else replicate.sigma2_e
-    parts = replicate.effects, replicate.spread, sigma2_e
-    mean = expected.totals(*parts)
-    relative = expected.variances(*parts) / np.where(mean > 0, mean, 1) ** 2
+    mean, variance = expected.totals_and_variances(replicate.effects, replicate.spread, sigma2_e)
+    relative = variance / np.where(mean > 0, mean, 1) ** 2
     log_variance = np.log1p(relative)
     rest = mean * np.exp(np.sqrt(log_variance) * draws.per_row(rng) - log_variance / 2)
     seen = rows.seen_totals(sample, sample.original_y)

@@ -1,6 +1,6 @@
 """A fitted model of units, in the one form that predictions and bootstrap populations need."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -11,7 +11,7 @@ from ...base.descriptions import Unobserved
 from ...carriers.groups import Groups
 from ...carriers.rows import Rows
 from ...carriers.sample import Sample
-from ...frames.block import Block
+from .._census.unobserved import Blocks, CensusBlocks, at_means, fixed_parts, taken_out
 from .effects import Effects, Shrinkage, clusters_or_domains
 from .error_shape import ErrorShape
 from .unit_variance import UnitVariance
@@ -25,7 +25,8 @@ class UnitModel:
     """``y = fixed(x) + u + v + e``, on the model's scale.
 
     ``coef`` is set where ``fixed`` is linear. ``weights`` are those that the fit used. ``shape``
-    is None for normal errors.
+    is None for normal errors. ``fixed`` may be sent to a cluster's workers, so it must not refer to
+    a fitted step.
     """
 
     sample: Sample
@@ -166,32 +167,26 @@ class UnitModel:
             effect_variance=effects.unit_variance,
             sigma2_u=float(self.effects.sigma2_u + self.effects.sigma2_cluster),
             sigma2_e=self.sigma2_e if variance is None else self.group_variances(groups),
-            blocks=lambda: self.blocks(groups),
+            blocks=self._blocks(groups),
             sample_fixed=self.sample_fixed,
             sample_effect=self.effects.of_units(self.sample),
             coef=self.coef if has_means else None,
             has_unit_variances=variance is not None,
         )
 
-    def blocks(self, groups: Groups) -> Iterator[Block[FloatArray]]:
+    def _blocks(self, groups: Groups) -> Blocks:
         """The unobserved units: a census less the survey, or else each row's mean features."""
         sample, rows, variance = self.sample, groups.rows, self.variance
         # Taken from the very function that the census gets, so that the two cancel.
         seen = self.sample_fixed if self.coef is not None else self.fixed(sample.X)
         if rows.census is None:
-            means = self.fixed(rows.X)
-            left = np.where(rows.unobserved > 0, rows.unobserved, np.inf)
-            means = means + (rows.observed * means - rows.seen_totals(sample, seen)) / left
             relative = None if variance is None else variance.of_rows(sample, groups)
-            yield Block(np.arange(len(rows)), rows.unobserved, means, variance=relative)
-            return
-        for units in map(groups.place, rows.census.blocks()):
-            relative = None if variance is None else variance(units.values)
-            yield Block(units.group, units.count, self.fixed(units.values), variance=relative)
-        inside = groups.of_units >= 0
-        relative = None if variance is None else variance(sample.X[inside])
-        yield Block(
-            groups.of_units[inside], -np.ones(inside.sum()), seen[inside], variance=relative
+            return at_means(rows, self.fixed(rows.X), rows.seen_totals(sample, seen), relative)
+        return CensusBlocks(
+            rows.census,
+            partial(fixed_parts, self.fixed, variance=variance, of_cluster=groups.of_cluster),
+            taken_out(groups.of_units, seen, None if variance is None else variance(sample.X)),
+            (1.0, 1.0) if variance is None else variance.relative_range,
         )
 
 

@@ -1,16 +1,22 @@
 """A fitted nested-error model. Its arrays may lead with an axis of bootstrap replicates."""
 
 import copy
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 
 import numpy as np
 
 from ..._arrays import FloatArray
 from ..._kernels import nested_error as kernels
 from ...stacks import inverse, solve, weighted_products
+from .._census.packed import Linear
 from .design import Regressors, Response
 
 METHODS = {"reml": kernels.REML, "ml": kernels.ML, "moments": kernels.MOMENTS}
+
+
+def _line(intercept: float, coef: FloatArray, X: FloatArray) -> FloatArray:
+    return X @ coef + intercept
 
 
 class NestedErrorFit:
@@ -120,14 +126,16 @@ class NestedErrorFit:
         """The coefficients of the user's features."""
         return self.beta @ self.regressors.slopes.T
 
-    def fixed(self, X: FloatArray) -> FloatArray:
-        """The fixed part ``intercept + x'coef`` of a single fit."""
+    @property
+    def fixed(self) -> Callable[[FloatArray], FloatArray]:
+        """The fixed part ``intercept + x'coef`` of a single fit. It holds none of the survey."""
         regressors = self.regressors
         level = self.beta @ regressors.basis[0] if regressors.fit_intercept else 0.0
         level, coef = self.response.centre + level, self.coef
         if regressors.has_large_offset:
-            return (X - regressors.centre) @ coef + level
-        return X @ coef + (level - regressors.centre @ coef)  # spares a copy of a whole census
+            return Linear(float(level), regressors.centre, coef).__call__
+        # Not centred, which spares a copy of a whole census.
+        return partial(_line, float(level - regressors.centre @ coef), coef)
 
     @cached_property
     def information(self) -> FloatArray:

@@ -9,6 +9,7 @@ from ...base.descriptions import MixedEquations
 from ...carriers.rows import Rows
 from ...frames.block import Block
 from ...stacks import cholesky
+from .._census.unobserved import by_row, with_row_lines
 from .design import Regressors
 from .fit import NestedErrorFit
 
@@ -67,16 +68,8 @@ def unobserved_blocks(
     sample_codes: np.ndarray,
     rows: Rows,
 ) -> Iterator[Block[FloatArray]]:
-    """The fixed part of the unobserved units: from a census, or at their mean features."""
-    if rows.census is None:
-        means = fixed(rows.X)
-        if rows.sizes is not None:
-            seen = rows.take(np.bincount(sample_codes, fixed(sample_X)).astype(np.float64))
-            left = np.where(rows.unobserved > 0, rows.unobserved, np.inf)
-            means = means + (rows.observed * means - seen) / left
-        yield Block(np.arange(len(rows)), rows.unobserved, means)
-    else:
-        yield from census_blocks(lambda X, _: fixed(X), fixed(sample_X), sample_codes, rows)
+    """``by_row``, in the form that models written for release 0.1.0 call."""
+    return by_row(fixed, sample_X, sample_codes, rows)()
 
 
 def census_blocks(
@@ -85,9 +78,5 @@ def census_blocks(
     sample_codes: IntArray,
     rows: Rows,
 ) -> Iterator[Block[FloatArray]]:
-    """Every census unit's ``fixed(X, row)``, then the sampled units with a count of -1."""
-    assert rows.census is not None
-    for units in rows.census.blocks():
-        yield Block(units.group, units.count, fixed(units.values, units.group))
-    row = rows.of_domains(sample_codes)
-    yield Block(row[row >= 0], -np.ones(np.count_nonzero(row >= 0)), sample_fixed[row >= 0])
+    """``with_row_lines``, likewise."""
+    return with_row_lines(fixed, sample_fixed, sample_codes, rows)()

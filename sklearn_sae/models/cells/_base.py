@@ -271,7 +271,7 @@ class CellModel(Model):
             effect_variance=fit.sigma2 * self._effect_variances(placed, False),
             sigma2_u=self.sigma2_u_,
             sigma2_e=fit.sigma2 * ratios,
-            blocks=partial(blocks, self, rows),
+            blocks=blocks(self, rows),
             sample_fixed=self._sample_fixed(),
             sample_effect=effects[self._layout.groups.codes],
         )

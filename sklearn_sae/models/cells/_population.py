@@ -1,49 +1,73 @@
 """The population as a fitted cell model sees it: for a back-transform, and for the bootstrap."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple, NoReturn
 
 import numpy as np
+import pandas as pd
 
-from ..._arrays import FloatArray, IntArray
+from ..._arrays import BoolArray, FloatArray, IntArray
 from ...base.descriptions import Simulator
 from ...carriers.draws import Draws, ranks
 from ...carriers.rows import Rows
 from ...frames.block import Block
+from .._census.unobserved import Blocks, CensusBlocks
 from .._common.simulation import NormalSimulator
-from ._strata import census_lines
+from ._strata import Lines, extend
 
 if TYPE_CHECKING:
     from ._base import CellModel
 
 
-def blocks(model: "CellModel", rows: Rows) -> Iterator[Block[FloatArray]]:
+class _CellLines(NamedTuple):
+    """Puts lines in the cells, which are numbered by ``ids``, and gives them their fixed part."""
+
+    strata: pd.Index
+    ids: IntArray
+    is_open: BoolArray
+    prior: FloatArray
+    coef: FloatArray
+
+    def place(
+        self, row: IntArray, stratum: IntArray, count: FloatArray, X: FloatArray
+    ) -> Block[FloatArray]:
+        held = (row >= 0) & (count != 0)
+        cell = np.searchsorted(self.ids, row[held] * len(self.strata) + stratum[held])
+        return Block(cell, count[held] * self.is_open[cell], self.prior[cell] + X[held] @ self.coef)
+
+    def convert(
+        self, read: Callable[[Block[pd.DataFrame]], Block[Lines]], part: Block[pd.DataFrame]
+    ) -> Block[FloatArray]:
+        labels, X = read(part).values
+        count = np.ones(len(X)) if part.count is None else part.count
+        return self.place(part.group, extend(self.strata, labels)[1], count, X)
+
+
+def blocks(model: "CellModel", rows: Rows) -> Blocks:
     """The fixed part of the unobserved units, by cell."""
     placed, coef, strata = model._placed(rows), model._state.solution.coef, model._layout.strata
     cells, prior = placed.cells, model._prior(placed)
     if not len(coef) or rows.sizes is None:
         fixed = prior + cells.totals @ coef if len(coef) else prior
-        yield Block(np.arange(len(prior)), cells.left, fixed)
-        return
+        return partial(iter, [Block(np.arange(len(prior)), cells.left, fixed)])
     if rows.census is None:
-        raise ValueError(
-            "With numeric features, BackTransform needs them cell by cell. Use "
-            "DomainFrame.from_counts or from_units."
-        )
+        return _refuse_means
     ids = cells.row * len(cells.strata) + cells.stratum
-
-    def block(
-        row: IntArray, stratum: IntArray, count: FloatArray, X: FloatArray
-    ) -> Block[FloatArray]:
-        held = (row >= 0) & (count != 0)
-        cell = np.searchsorted(ids, row[held] * len(cells.strata) + stratum[held])
-        return Block(cell, count[held] * (cells.left[cell] > 0), prior[cell] + X[held] @ coef)
-
-    for _, row, stratum, count, X in census_lines(strata, rows, cells.strata):
-        yield block(row, stratum, np.ones(len(row)) if count is None else count, X)
+    lines = _CellLines(cells.strata, ids, cells.left > 0, prior, coef)
     row = rows.of_domains(strata.domain_codes)
-    yield block(row, strata.codes, -np.ones(len(row)), strata.covariates)
+    sampled = lines.place(row, strata.codes, -np.ones(len(row)), strata.covariates)
+    return CensusBlocks(
+        rows.census.tables, partial(lines.convert, strata.of_census(rows.census)), sampled
+    )
+
+
+def _refuse_means() -> NoReturn:
+    """Only once the units are asked for, since the area corrections do without them."""
+    raise ValueError(
+        "With numeric features, BackTransform needs them cell by cell. Use "
+        "DomainFrame.from_counts or from_units."
+    )
 
 
 def simulator(model: "CellModel", rows: Rows) -> Simulator:

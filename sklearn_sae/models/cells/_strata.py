@@ -1,7 +1,8 @@
 """Strata, and the population's cells (a domain by a stratum) from any kind of frame."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,10 @@ import pandas as pd
 from ..._arrays import FloatArray, IntArray
 from ...carriers.rows import Rows
 from ...carriers.sample import Sample
+from ...checks.frame_features import NUMERIC_MEANS
+from ...frames.block import Block
+from ...frames.census import Census
+from ...frames.reduction import Reduction
 from ...inputs.features import Features
 from ...inputs.labels import Labels, factorize, match
 from ...inputs.limits import require_memory
@@ -17,31 +22,25 @@ from ...inputs.tables import Table, column_names, has_column
 
 _SHARE_ROUNDING = 5e-3
 
+# The stratum and the covariates of some lines.
+Lines: TypeAlias = tuple[Labels, FloatArray]
 
-class Strata:
-    """The combinations of the survey's categorical features. Its other ones are covariates."""
 
-    def __init__(self, sample: Sample, with_strata: bool) -> None:
-        features = sample.features
-        assert features is not None
-        self.features, self.X, self.domain_codes = features, sample.X, sample.codes
+class StrataReader:
+    """Reads strata and covariates from tables. Holds no units, so it is cheap to send."""
+
+    def __init__(self, features: Features, with_strata: bool) -> None:
+        self.features = features
         self.columns = sorted(features.levels) if with_strata else []
         self.others = [j for j in range(features.count) if j not in features.levels]
-        self.covariates = np.ascontiguousarray(sample.X[:, self.others])
         self.covariate_names = [features.name(j) for j in self.others]
-        coded = {
-            j: pd.Categorical.from_codes(sample.X[:, j].astype(np.int64), features.levels[j])
-            for j in self.columns
-        }
-        labels = self._labels(pd.DataFrame(coded, index=range(len(sample))))
-        self.codes, self.labels = labels.codes, labels.values
 
     def _labels(self, columns: pd.DataFrame) -> Labels:
         if not self.columns:
             return Labels(np.zeros(len(columns), dtype=np.int64), pd.Index(["all"]))
         return factorize(columns.set_axis([*map(self.features.name, self.columns)], axis=1), "X")
 
-    def read(self, table: Table, owner: str) -> tuple[Labels, FloatArray]:
+    def read(self, table: Table, owner: str) -> Lines:
         """The stratum and the covariates of each row of a table."""
         by_name = self.features.names and column_names(table) and self.features.encoder is None
         if not self.columns and by_name:
@@ -54,6 +53,36 @@ class Strata:
     def read_covariates(self, table: pd.DataFrame, owner: str) -> FloatArray:
         """The covariates of a table, by name."""
         return Features(tuple(self.covariate_names), len(self.others)).read(table, owner)
+
+
+class Strata(StrataReader):
+    """The combinations of the survey's categorical features. Its other ones are covariates."""
+
+    def __init__(self, sample: Sample, with_strata: bool) -> None:
+        features = sample.features
+        assert features is not None
+        super().__init__(features, with_strata)
+        self.X, self.domain_codes = sample.X, sample.codes
+        self.covariates = np.ascontiguousarray(sample.X[:, self.others])
+        coded = {
+            j: pd.Categorical.from_codes(sample.X[:, j].astype(np.int64), features.levels[j])
+            for j in self.columns
+        }
+        labels = self._labels(pd.DataFrame(coded, index=range(len(sample))))
+        self.codes, self.labels = labels.codes, labels.values
+
+    def of_census(self, census: Census) -> Callable[[Block[pd.DataFrame]], Block[Lines]]:
+        """Reads the blocks of its ``tables``, here or on a cluster's workers."""
+        reader = StrataReader(self.features, bool(self.columns))
+        columns = None if self.features.input_names else list(census.columns)
+        return partial(_read_lines, reader, columns, census.owner)
+
+
+def _read_lines(
+    reader: StrataReader, columns: list[Any] | None, owner: str, part: Block[pd.DataFrame]
+) -> Block[Lines]:
+    table = part.values if columns is None else part.values[columns]
+    return Block(part.group, part.count, reader.read(table, owner))
 
 
 class Cells(NamedTuple):
@@ -73,7 +102,7 @@ class Cells(NamedTuple):
     covariates: FloatArray | None
 
 
-def _extend(known: pd.Index, labels: Labels) -> tuple[pd.Index, IntArray]:
+def extend(known: pd.Index, labels: Labels) -> tuple[pd.Index, IntArray]:
     """The known strata with any new ones after them, and each label's position there."""
     positions = match(known, labels.values, "the survey's strata")
     new = positions < 0
@@ -87,23 +116,46 @@ def census_lines(
     """For each block of a census: the strata so far, and its row, stratum, count, covariates."""
     census = rows.census
     assert census is not None
-    for part in census.population.blocks(census.columns):
-        table = part.values if strata.features.input_names else part.values[list(census.columns)]
-        labels, covariates = strata.read(table, rows.owner)
-        known, codes = _extend(known, labels)
-        yield known, part.group, codes, part.count, covariates
+    for part in map(strata.of_census(census), census.tables.blocks()):
+        known, codes = extend(known, part.values[0])
+        yield known, part.group, codes, part.count, part.values[1]
 
 
-def _from_census(strata: Strata, rows: Rows) -> tuple[pd.Index, FloatArray]:
+class _CellSums:
     """Sums by row and stratum: of ones, then of each covariate."""
-    known, sums = strata.labels, np.zeros((len(rows), 0, 1 + len(strata.others)))
-    for known, row, codes, count, covariates in census_lines(strata, rows, strata.labels):
-        if len(known) > sums.shape[1]:
-            require_memory(3 * len(rows) * len(known) * sums.shape[2], "The cells", "Merge strata.")
-            sums = np.pad(sums, ((0, 0), (0, len(known) - sums.shape[1]), (0, 0)))
-        for j, column in enumerate([np.ones(len(row)), *covariates.T]):
-            np.add.at(sums[..., j], (row, codes), column if count is None else column * count)
-    return known, sums
+
+    def __init__(self, known: pd.Index, n_rows: int, n_covariates: int) -> None:
+        self.known, self.sums = known, np.zeros((n_rows, 0, 1 + n_covariates))
+
+    def _positions(self, labels: Labels) -> IntArray:
+        self.known, positions = extend(self.known, labels)
+        n_rows, held, width = self.sums.shape
+        if len(self.known) > held:
+            require_memory(3 * n_rows * len(self.known) * width, "The cells", "Merge strata.")
+            self.sums = np.pad(self.sums, ((0, 0), (0, len(self.known) - held), (0, 0)))
+        return positions
+
+    def add(self, number: int, block: Block[Lines]) -> None:
+        labels, covariates = block.values
+        cell, count = (block.group, self._positions(labels)), block.count
+        for j, column in enumerate([np.ones(len(block.group)), *covariates.T]):
+            np.add.at(self.sums[..., j], cell, column if count is None else column * count)
+
+    def merge(self, later: "_CellSums") -> None:
+        if later.sums.size:
+            positions = self._positions(Labels(np.arange(len(later.known)), later.known))
+            self.sums[:, positions] += later.sums
+
+
+def _from_census(strata: Strata, census: Census, n_rows: int) -> tuple[pd.Index, FloatArray]:
+    """The strata and the ``_CellSums``. New strata are sorted, whichever partition has them."""
+    start, count = partial(_CellSums, strata.labels, n_rows, len(strata.others)), len(strata.labels)
+    found = census.tables.reduce(Reduction(start, _CellSums.add).after(strata.of_census(census)))
+    if len(found.known) < count + 2:
+        return found.known, found.sums
+    new = np.argsort(factorize(found.known[count:], "X").codes)
+    order = np.append(np.arange(count), count + new)
+    return found.known[order], found.sums[:, order]
 
 
 def _from_shares(strata: Strata, rows: Rows) -> tuple[pd.Index, FloatArray]:
@@ -113,7 +165,7 @@ def _from_shares(strata: Strata, rows: Rows) -> tuple[pd.Index, FloatArray]:
     if not names:
         return strata.labels, np.ones((len(rows), 1))
     if not features.varying and all(has_column(table, name) for name in names):
-        known, codes = _extend(strata.labels, factorize(table.reset_index()[names], "X"))
+        known, codes = extend(strata.labels, factorize(table.reset_index()[names], "X"))
         return known, np.eye(len(known))[codes]
     prefix = "_".join(names) + "_"
     texts = ["_".join(map(str, s if isinstance(s, tuple) else [s])) for s in strata.labels]
@@ -167,14 +219,15 @@ def read_cells(strata: Strata, rows: Rows) -> Cells:
             known, codes, covariates = strata.labels, strata.codes, strata.covariates
         else:
             labels, covariates = strata.read(rows.table, rows.owner)
-            known, codes = _extend(strata.labels, labels)
+            known, codes = extend(strata.labels, labels)
         return Cells(
             np.arange(len(rows)), codes, rows.size, rows.size, known, covariates, covariates
         )
     sums = None
     if rows.census is not None:
-        known, sums = _from_census(strata, rows)
+        known, sums = _from_census(strata, rows.census, len(rows))
         sizes, totals = sums[..., 0], sums[..., 1:].sum(axis=1)
+        rows.memo(NUMERIC_MEANS, lambda: totals / rows.size[:, None])
     else:
         known, shares = _from_shares(strata, rows)
         if strata.features.levels:

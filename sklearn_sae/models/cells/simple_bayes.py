@@ -14,12 +14,14 @@ from ...carriers.rows import Rows
 from ...carriers.sample import Sample
 from ...exceptions import BoundaryWarning, warn
 from ...inputs.parameters import check_choice, check_flag
+from .._census.packed import Linear
+from .._census.unobserved import by_row
 from .._common.simulation import NormalSimulator, domain_effects
 from .._common.summary import Summary
 from .._nested_error.design import Regressors, WeightedMoments
 from .._nested_error.fit import NestedErrorFit, weighted_products
 from .._nested_error.mse import variance_term
-from .._nested_error.prediction import rest_totals, unobserved_blocks
+from .._nested_error.prediction import rest_totals
 from .._nested_error.summary import summarise_linear
 
 
@@ -125,8 +127,9 @@ class SimpleBayes(Model):
         self.shrinkage_ = moments.effective_n * ratio / (1 + moments.effective_n * ratio)
         self.random_effects_ = self.shrinkage_ * (means - moments.zbar @ self._beta)
 
-    def _fixed(self, X: FloatArray) -> FloatArray:
-        return self._centre + self._regressors.to_basis(X) @ self._beta
+    @property
+    def _fixed(self) -> Linear:
+        return self._regressors.linear(self._beta, self._centre)
 
     def _coef_covariance(self) -> FloatArray:
         moments = self._moments
@@ -206,7 +209,7 @@ class SimpleBayes(Model):
             effect_variance=(1 - gamma) ** 2 * self.sigma2_u_ + gamma**2 * of_mean,
             sigma2_u=self.sigma2_u_,
             sigma2_e=self.sigma2_e_,
-            blocks=partial(unobserved_blocks, self._fixed, sample.X, sample.codes, rows),
+            blocks=by_row(self._fixed.__call__, sample.X, sample.codes, rows),
             sample_fixed=self._fixed(sample.X),
             sample_effect=self.random_effects_[sample.codes],
             coef=self.coef_ if rows.census is None and rows.sizes is not None else None,

@@ -1,5 +1,7 @@
 """Any scikit-learn regressor as the fixed part of a model."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +15,7 @@ from ...base import Model, Step
 from ...carriers.rows import Rows
 from ...carriers.sample import Sample
 from ...inputs.parameters import check_flag
-from .._nested_error.prediction import unobserved_blocks
+from .._census.unobserved import by_row, group_sums, total
 
 _CHUNK = 65_536
 
@@ -47,6 +49,21 @@ def value_order(sample: Sample) -> IntArray:
     return np.lexsort([sample.counts[sample.codes], *weights, *sample.X.T, sample.y])
 
 
+def _named(X: FloatArray, names: list[str] | None) -> Any:
+    return X if names is None else pd.DataFrame(X, columns=names, copy=False)
+
+
+def _predictions(learner: Any, names: list[str] | None, level: float, X: FloatArray) -> FloatArray:
+    values = np.empty(len(X))
+    for start in range(0, len(X), _CHUNK):
+        chunk = slice(start, start + _CHUNK)
+        values[chunk] = np.ravel(learner.predict(_named(X[chunk], names)))
+    if not np.isfinite(values).all():
+        raise ValueError(f"{type(learner).__name__} predicted values that are NaN or infinite.")
+    values += level
+    return values
+
+
 class LearnerModel(Model):
     """A regressor with no domain effects. It keeps observed units and predicts the others."""
 
@@ -74,11 +91,10 @@ class LearnerModel(Model):
             return None
         return weights / weights.mean()
 
-    def _named(self, X: FloatArray) -> Any:
+    @property
+    def _column_names(self) -> list[str] | None:
         features = self._sample.features
-        if features is None or features.names is None:
-            return X
-        return pd.DataFrame(X, columns=features.matrix_names, copy=False)
+        return None if features is None or features.names is None else features.matrix_names
 
     def _train(self, learner: Any, target: FloatArray, rows: IntArray) -> Any:
         weights, params = self._weights(self._sample), {}
@@ -91,19 +107,16 @@ class LearnerModel(Model):
                     "MixedEffectsRegressor."
                 )
             params[name] = weights[rows]
-        return clone(learner).fit(self._named(self._sample.X[rows]), target[rows], **params)
+        X = _named(self._sample.X[rows], self._column_names)
+        return clone(learner).fit(X, target[rows], **params)
 
-    def _apply_learner(self, learner: Any, X: FloatArray) -> FloatArray:
-        values = np.empty(len(X))
-        for start in range(0, len(X), _CHUNK):
-            chunk = slice(start, start + _CHUNK)
-            values[chunk] = np.ravel(learner.predict(self._named(X[chunk])))
-        if not np.isfinite(values).all():
-            raise ValueError(f"{type(learner).__name__} predicted values that are NaN or infinite.")
-        return values
+    def _function_of(self, learner: Any, level: float = 0.0) -> Callable[[FloatArray], FloatArray]:
+        """A fitted learner's predictions. It does not hold this step, so it can go to a cluster."""
+        return partial(_predictions, learner, self._column_names, level)
 
-    def _fixed(self, X: FloatArray) -> FloatArray:
-        return self._apply_learner(self.estimator_, X)
+    @property
+    def _fixed(self) -> Callable[[FloatArray], FloatArray]:
+        return self._function_of(self.estimator_)
 
     def _fit(self, sample: Sample) -> None:
         self.estimator_ = self._train(seeded(self.estimator), sample.y, value_order(sample))
@@ -126,11 +139,8 @@ class LearnerModel(Model):
     def _rest_totals(self, rows: Rows) -> FloatArray:
         """The total of the fixed part over each row's unobserved units."""
         self._require_valid_on_means(rows)
-        totals = np.zeros(len(rows))
-        for block in unobserved_blocks(self._fixed, self._sample.X, self._sample.codes, rows):
-            values = block.values if block.count is None else block.values * block.count
-            totals += np.bincount(block.group, values, len(rows))
-        return totals * (rows.unobserved > 0)
+        blocks = by_row(self._fixed, self._sample.X, self._sample.codes, rows)
+        return total(blocks, partial(group_sums, len(rows))) * (rows.unobserved > 0)
 
     def _predict(self, rows: Rows) -> FloatArray:
         return domain_means(self._sample, rows, self._rest_totals(rows))

@@ -1,6 +1,5 @@
 """The Bayes prediction estimator of Lee."""
 
-from collections.abc import Iterator
 from functools import partial
 from numbers import Integral
 from typing import Any
@@ -20,14 +19,21 @@ from ...inputs.limits import require_memory
 from ...inputs.messages import name_domains
 from ...inputs.parameters import check_flag
 from ...parallel import seed_sequence
+from .._census.unobserved import Blocks, with_row_lines
 from .._common.simulation import NormalSimulator, domain_effects
 from .._common.summary import Summary
 from .._nested_error.design import Regressors
-from .._nested_error.prediction import census_blocks, rest_totals
+from .._nested_error.prediction import rest_totals
 from .._nested_error.summary import summarise_linear
 
 _SINGULAR = 1e-11
 _DOMAIN_TEST_LEVEL = 0.01
+
+
+def _on_lines(
+    levels: FloatArray, centre: FloatArray, slopes: FloatArray, X: FloatArray, row: IntArray
+) -> FloatArray:
+    return levels[row] + np.einsum("ij,ij->i", X - centre, slopes[row])
 
 
 class _Regressions:
@@ -243,18 +249,18 @@ class BayesPredictor(Model):
         independent = np.empty((len(rows), 0))
         return AnalyticError(variance * (rows.unobserved + of_line), independent, self._dof[groups])
 
-    def _blocks(self, rows: Rows) -> Iterator[Block[FloatArray]]:
-        sample, groups = self._sample, self._groups(rows)
+    def _blocks(self, rows: Rows) -> Blocks:
+        sample, regressors = self._sample, self._regressors
         if rows.census is None:
-            left = np.where(rows.unobserved > 0, rows.unobserved, 1.0)
-            yield Block(
-                np.arange(len(rows)), rows.unobserved, self._centre + self._rest(rows) / left
+            means = self._rest(rows) / np.where(rows.unobserved > 0, rows.unobserved, 1.0)
+            return partial(
+                iter, [Block(np.arange(len(rows)), rows.unobserved, self._centre + means)]
             )
-            return
+        beta = self._beta[self._groups(rows)]
+        levels = self._centre + beta @ regressors.to_basis(regressors.centre)
+        lines = partial(_on_lines, levels, regressors.centre, beta @ regressors.slopes.T)
         own = self._fixed(sample.X, self._regressions.codes)
-        yield from census_blocks(
-            lambda X, row: self._fixed(X, groups[row]), own, sample.codes, rows
-        )
+        return with_row_lines(lines, own, sample.codes, rows)
 
     def _sample_fixed(self) -> FloatArray:
         """A domain with no line of its own is taken as fitted exactly."""
@@ -271,7 +277,7 @@ class BayesPredictor(Model):
             effect_variance=np.zeros(len(rows)),
             sigma2_u=0.0,
             sigma2_e=self._variances[0] if self.pooled else self._variances[rows.codes],
-            blocks=partial(self._blocks, rows),
+            blocks=self._blocks(rows),
             sample_fixed=self._sample_fixed(),
             sample_effect=np.zeros(len(self._sample)),
             coef=self.coef_ if from_means else None,

@@ -1,8 +1,8 @@
 """Machine learning with domain effects."""
 
 import copy
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from numbers import Integral, Real
 from typing import Any, Self
 
@@ -16,6 +16,7 @@ from ...carriers.rows import Rows
 from ...carriers.sample import Sample
 from ...exceptions import BoundaryWarning, collect_warnings, warn
 from ...inputs.parameters import check_flag
+from .._census.unobserved import CensusBlocks
 from .._common.clustered import ClusteredModel
 from .._common.effects import clusters_or_domains
 from .._common.error_shape import ErrorShape
@@ -140,7 +141,7 @@ class MixedEffectsRegressor(ClusteredModel, LearnerModel):
         folds = self._folds(sample, order)
         for fold in np.unique(folds):
             fitted, held = self._train(learner, target, order[folds != fold]), order[folds == fold]
-            values[held] = self._apply_learner(fitted, sample.X[held])
+            values[held] = self._function_of(fitted)(sample.X[held])
         return values
 
     def _fit(self, sample: Sample) -> None:
@@ -181,8 +182,9 @@ class MixedEffectsRegressor(ClusteredModel, LearnerModel):
         self.sigma2_e_, self.shrinkage_ = one_way.sigma2_e_, one_way.shrinkage_
         self._set_effects(one_way._effects)
 
-    def _fixed(self, X: FloatArray) -> FloatArray:
-        return super()._fixed(X) + self.intercept_
+    @property
+    def _fixed(self) -> Callable[[FloatArray], FloatArray]:
+        return self._function_of(self.estimator_, self.intercept_)
 
     def _predict(self, rows: Rows) -> FloatArray:
         effects = self._one_way._effects.of_groups(Groups.of(self._sample, rows)).mean
@@ -221,10 +223,11 @@ class MixedEffectsRegressor(ClusteredModel, LearnerModel):
                 "Use DomainFrame.from_units."
             )
         units = self._unit_model().unobserved(rows)
-        if rows.census is None or rows.census._kept is None:
+        if rows.census is None or not rows.census.is_kept:
             return units
         # A bootstrap asks for the blocks in every replicate.
-        return replace(units, blocks=partial(iter, list(units.blocks())))
+        assert isinstance(units.blocks, CensusBlocks)
+        return replace(units, blocks=units.blocks.held())
 
     def _with_errors(self, errors: str, in_bins: bool = True) -> Self | None:
         """A bend is the regressor's to find, so the bins keep no means."""
