@@ -8,7 +8,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 from joblib import effective_n_jobs, parallel_config
-from joblib.parallel import ThreadingBackend, get_active_backend
+from joblib.parallel import (
+    LokyBackend,
+    MultiprocessingBackend,
+    ThreadingBackend,
+    get_active_backend,
+)
 from sklearn import get_config, set_config
 from sklearn.utils.parallel import Parallel, delayed
 from threadpoolctl import ThreadpoolController
@@ -51,6 +56,11 @@ def _with_progress(results: Iterable[T], total: int, description: str) -> Iterab
         leave=False,
         bar_format="{l_bar}{bar}| {elapsed}<{remaining}",
     )
+
+
+def uses_local_processes() -> bool:
+    """Whether tasks would run in processes of this machine, which cannot reach a Dask cluster."""
+    return isinstance(get_active_backend(prefer="threads")[0], LokyBackend | MultiprocessingBackend)
 
 
 def stream_tasks(

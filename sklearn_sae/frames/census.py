@@ -9,6 +9,7 @@ import pandas as pd
 from .._arrays import FloatArray
 from ..inputs.features import Features
 from ..inputs.limits import memory_limit
+from ..parallel import uses_local_processes
 from .block import Block
 from .moments import MomentSums
 from .partitions import MemoryPartitions
@@ -92,7 +93,7 @@ class Census:
 
         That is fetched by the next pass, since a model that needs only the means makes none.
         """
-        is_remote = self.population.units.is_remote
+        is_remote = self.population.units.is_remote and not uses_local_processes()
         if self.fits_in_memory() and not (is_remote and self._n_bytes > _BYTES_FETCHED):
             self.is_kept = True
             if not is_remote:
