@@ -79,11 +79,15 @@ def _within_products(
     n, p = X.shape
     for start in range(0, n, _BLOCK):
         length = _BLOCK if start + _BLOCK < n else n - start
-        for i in range(length):
-            d = codes[start + i]
-            root = np.sqrt(weights[start + i]) if len(weights) else 1.0
+        first = np.uint64(start)  # unsigned, so that no index is tested for a minus sign
+        for j in range(p):
+            for i in range(length):
+                row = first + np.uint64(i)
+                block[j, i] = X[row, j] - means[np.uint64(codes[row]), j]
+        for i in range(length if len(weights) else 0):
+            root = np.sqrt(weights[start + i])
             for j in range(p):
-                block[j, i] = root * (X[start + i, j] - means[d, j])
+                block[j, i] *= root
         for a in range(p):
             for b in range(a + 1):
                 total = 0.0

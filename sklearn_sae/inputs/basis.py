@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.linalg.lapack import dtrtri
 
 from .._arrays import FloatArray
 from .._kernels.linalg import factorise
@@ -33,8 +34,8 @@ def whitening(
         pivots = 1 - (below * below).sum(axis=1)
         weak = ~(pivots > np.maximum(_COLLINEAR, noise / squares))
         if not weak.any():
-            below[order, order] = factor.diagonal()
-            return np.linalg.inv(below).T / scales[:, None]
+            np.fill_diagonal(below, factor.diagonal())
+            return (dtrtri(below.T)[0] if len(below) else below) / scales[:, None]
         raise ValueError(_all_redundant(products, noise, names, centred, int(np.argmax(weak))))
     raise ValueError(_all_redundant(products, noise, names, centred, None))
 

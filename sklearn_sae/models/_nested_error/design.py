@@ -1,6 +1,7 @@
 """Everything about a nested-error fit that does not depend on y."""
 
 from functools import cached_property
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -62,8 +63,9 @@ class Regressors:
         self.X, self.codes, self.precision, self.used = sample.X, lowest.codes, precision, used
         self.n = lowest.sums(precision) if len(precision) else lowest.counts
         self.weights, self.fit_intercept = sample.weights, bool(fit_intercept)
-        kept = np.arange(self.X.shape[1]) if used is None else np.flatnonzero(used)
-        n_units, p = len(self.X), len(kept)
+        kept = slice(None) if used is None else used
+        names = sample.feature_names if used is None else list(compress(sample.feature_names, used))
+        n_units, p = len(self.X), self.X.shape[1] if used is None else int(used.sum())
         self.k = p + self.fit_intercept
         if n_units <= self.k:
             raise ValueError(
@@ -74,25 +76,24 @@ class Regressors:
         within = within_products(self.X, self.codes, precision, self.x_means)
         between = self.x_means - self.centre
         products = within + (between.T * self.n) @ between
-        noise, names = rounding_noise(self.centre[kept], n_units), sample.feature_names
+        noise = rounding_noise(self.centre[kept], n_units)
         slopes = np.zeros((len(products), p))
-        slopes[kept] = whitening(
-            products[kept][:, kept], noise, [names[j] for j in kept], self.fit_intercept
-        )
-        self.has_large_offset = bool((n_units * self.centre**2 > 1e4 * np.diag(products)).any())
+        slopes[kept] = whitening(products[kept][:, kept], noise, names, self.fit_intercept)
+        self.has_large_offset = bool((n_units * self.centre**2 > 1e4 * products.diagonal()).any())
         shares, rotation = np.linalg.eigh(slopes.T @ within @ slopes)
         if p:  # the same basis in any row order, so that a seed gives the same bootstrap
             rotation *= np.sign(rotation[np.abs(rotation).argmax(axis=0), np.arange(p)])
-        conditioning = np.sum(slopes**2 * np.diag(within)[:, None])
+        conditioning = (within.diagonal() @ (slopes * slopes)).sum()
         shares[shares <= 1e-14 * conditioning] = 0.0
 
-        self.basis = np.eye(self.k - p + len(slopes), self.k) / np.sqrt(self.n.sum())
+        self.basis, self.within = np.zeros((self.k - p + len(slopes), self.k)), np.zeros(self.k)
+        self.basis[: self.k - p, : self.k - p] = self.n.sum() ** -0.5
         self.basis[self.k - p :, self.k - p :] = slopes @ rotation
-        self.within = np.concatenate([np.zeros(self.k - p), shares])
+        self.within[self.k - p :] = shares
         self.zbar = self.to_basis(self.x_means)
         self.zbar_by_column = np.ascontiguousarray(self.zbar.T)
         rank = int(np.count_nonzero(shares))
-        self._conditioning = float(conditioning / shares[shares > 0].min(initial=1.0))
+        self._conditioning = float(conditioning / (min(shares[-rank], 1.0) if rank else 1.0))
         self.within_dof = n_units - len(self.n) - rank
         self.between_dof = len(self.n) - (self.k - rank) if len(self.n) > 1 else 0
 
