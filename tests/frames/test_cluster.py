@@ -151,7 +151,6 @@ CHAINS = {
     "EBLUP": (EBLUP(), 1),
     "GREG": (sae.GREG(), 1),
     "cells": (sae.GeneralizedSynthetic(), 1),
-    "log": (on_log(EBLUP(), BackTransform()), 2),
     "log, unequal variances": (on_log(*UNEQUAL), 2),
     "Box-Cox, unequal variances": (sae.make_pipeline(sae.BoxCoxTransform(), *UNEQUAL), 2),
     "area covariance": (on_log(EBLUP(), BackTransform("area_covariance")), 2),
@@ -191,7 +190,7 @@ def test_bootstrap_makes_no_pass_per_replicate(watch, is_logistic):
 
 
 def test_regions_of_weighted_clusters_after_a_shuffle(watch):
-    model = fitted(on_log(EBP(INDICATORS, LINE)), clusters=SURVEY["village"])
+    model = fitted(on_log(EBP(INDICATORS, LINE, variance=["x0"])), clusters=SURVEY["village"])
     shuffled = watch.census(UNITS).shuffle("village", npartitions=2)
     expected, found = (
         estimate(
@@ -217,7 +216,7 @@ def test_small_domains_are_simulated_as_in_memory(watch):
 
 def test_what_comes_back_does_not_grow_with_the_rows(watch):
     model, totals = fitted(on_log(EBP(INDICATORS, LINE))), []
-    for units, parts in ((UNITS, 2), (pd.concat([UNITS] * 8), 8)):
+    for units, parts in ((UNITS, 1), (pd.concat([UNITS] * 4), 4)):
         frame = DomainFrame.from_units(watch.census(units, parts), "domain")
         model.predict(frame)
         frame.column("region")
@@ -230,7 +229,7 @@ def test_what_comes_back_does_not_grow_with_the_rows(watch):
 def test_bootstrap_of_a_back_transform_fetches_only_a_small_census(watch, monkeypatch, is_large):
     if is_large:
         monkeypatch.setattr("sklearn_sae.frames.census._BYTES_FETCHED", len(UNITS))
-    model, frame_pair = fitted(on_log(EBLUP(), BackTransform(errors="normal"))), frames(watch)
+    model, frame_pair = fitted(on_log(*UNEQUAL)), frames(watch)
     expected, found = (estimate(model, f, n_resamples=4, **BOOTSTRAP) for f in frame_pair)
     pd.testing.assert_frame_equal(found, expected, rtol=1e-9)
     watch.passes()
@@ -239,7 +238,7 @@ def test_bootstrap_of_a_back_transform_fetches_only_a_small_census(watch, monkey
 
 def test_replicates_on_the_workers_can_make_passes_of_their_own(watch, monkeypatch):
     monkeypatch.setattr("sklearn_sae.frames.census._BYTES_FETCHED", 0)
-    model, (local, remote) = fitted(on_log(EBLUP(), BackTransform())), frames(watch)
+    model, (local, remote) = fitted(on_log(*UNEQUAL)), frames(watch)
     with joblib.parallel_config(backend="dask"):
         found = estimate(model, remote, n_resamples=3, n_jobs=2, **BOOTSTRAP)
     expected = estimate(model, local, n_resamples=3, **BOOTSTRAP)

@@ -98,8 +98,9 @@ class LinkedCensus:
             and self._census.fits_in_memory()
         )
         survey = SurveyKeys(row, X, self.n_rows, self.groups.of_cluster)
-        links = self._census.reduce(Reduction(partial(Links, survey, hold), Links.add))
-        weights = links.finish()
+        search = Reduction(partial(Links, survey, hold), partial(Links.add, survey=survey))
+        links = self._census.reduce(search)
+        weights = links.finish(survey)
         self._remover, self._kept, self._n_lines = (
             Remover(survey, links.claims),
             links.held,

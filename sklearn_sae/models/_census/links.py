@@ -61,14 +61,15 @@ class Links:
     """A summary of the census: what each block gives up. With ``hold``, the blocks too."""
 
     def __init__(self, survey: SurveyKeys, hold: bool) -> None:
-        self.survey, self.wanted, self.n_lines = survey, survey.counts.copy(), 0
+        # It travels between workers, so it does not hold the survey's keys.
+        self.wanted, self.n_lines = survey.counts.copy(), 0
         self.weights = np.tile([np.inf, -np.inf], (len(self.wanted), 1))
         self.claims: dict[int, Claim] = {}
         self.held: list[PackedBlock] | None = [] if hold else None
 
-    def add(self, number: int, block: Block[FloatArray]) -> None:
+    def add(self, number: int, block: Block[FloatArray], survey: SurveyKeys) -> None:
         """Search a block."""
-        units, self.claims[number] = self.survey.claim(block, self.wanted, self.weights)
+        units, self.claims[number] = survey.claim(block, self.wanted, self.weights)
         self.n_lines += len(units.group)
         if self.held is not None:
             self.held.append(PackedBlock.pack(units))
@@ -82,7 +83,7 @@ class Links:
             taken = claim_units(keys, offered, later.weights[keys, 0], self.wanted, self.weights)
             self.claims[number] = Claim(lines, keys, taken).only(taken > 0)
 
-    def finish(self) -> FloatArray:
+    def finish(self, survey: SurveyKeys) -> FloatArray:
         """Give up the keys that were not found in full, and give each sampled unit's census weight.
 
         That is zero for a unit that is not linked.
@@ -93,7 +94,7 @@ class Links:
             if self.held is not None:
                 lines, _, taken = self.claims[number]
                 self.held[number] = self.held[number].without(lines, taken)
-        return np.where(is_linked, self.weights[:, 0], 0.0)[self.survey.codes]
+        return np.where(is_linked, self.weights[:, 0], 0.0)[survey.codes]
 
 
 class Remover(NamedTuple):

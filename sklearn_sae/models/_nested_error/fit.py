@@ -99,7 +99,8 @@ class NestedErrorFit:
         regressors, fit = self.regressors, copy.copy(self)
         raw = other.coef
         if regressors.fit_intercept:
-            raw = np.append(other.fixed(regressors.centre[None]) - self.response.centre, raw)
+            level = float(other.fixed(regressors.centre[None])[0] - self.response.centre)
+            raw = np.insert(raw, 0, level)
         fit.beta = np.linalg.solve(regressors.basis, raw)
         fit.ratio, fit.sigma2_e = other.ratio, other.sigma2_e
         fit.residuals = self.residuals + self.zbar @ (self.beta - fit.beta)
