@@ -99,9 +99,8 @@ class NestedErrorFit:
         regressors, fit = self.regressors, copy.copy(self)
         raw = other.coef
         if regressors.fit_intercept:
-            level = float(other.fixed(regressors.centre[None])[0] - self.response.centre)
-            raw = np.insert(raw, 0, level)
-        fit.beta = np.linalg.solve(regressors.basis, raw)
+            raw = np.append(other.fixed(regressors.centre[None]) - self.response.centre, raw)
+        fit.beta = np.linalg.solve(regressors.basis, raw).astype(np.float64, copy=False)
         fit.ratio, fit.sigma2_e = other.ratio, other.sigma2_e
         fit.residuals = self.residuals + self.zbar @ (self.beta - fit.beta)
         fit._shrink()
