@@ -40,6 +40,7 @@ class IndicatorSimulator:
         line: Line,
         rule: PovertyLine,
         estimates: Callable[[], FloatArray],
+        n_draws: int,
     ) -> None:
         self.model, self.line, self.rule = model, line, rule
         # Before the census is condensed, and with no shortcut of an earlier bootstrap.
@@ -51,10 +52,14 @@ class IndicatorSimulator:
             model.fixed, model.bin_width, model.extras, model.shortcuts
         )
         self.shortcut, self.areas = None, []
-        if model.can_represent and model.rows.unobserved.sum() > _UNITS_WORTH_A_SHORTCUT:
+        # A single draw leaves the error of the drawn effects in the estimate; more draws cancel it.
+        is_worth_it = n_draws > 1 and model.rows.unobserved.sum() > _UNITS_WORTH_A_SHORTCUT
+        if model.can_represent and is_worth_it:
             ranking, lines = model.ranking(self.population.draws.unit_ranks)
             indicators, ranks = list(model.simulated.values()), self.population.ranks
-            self.shortcut = ReplicateShortcut(ranking, model.model, lines, indicators, ranks)
+            self.shortcut = ReplicateShortcut(
+                ranking, model.model, lines, indicators, ranks, n_draws
+            )
             is_simulated = [name in model.simulated for name in model.names]
             self.shortcut.hold_to(exact[is_simulated], model.model, lines)
             model.rows._memo[ReplicateShortcut] = self.shortcut  # for the refitted models

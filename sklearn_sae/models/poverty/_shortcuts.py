@@ -12,6 +12,7 @@ from .._census.packed import PackedBlock
 from .._common.effects import GroupEffects
 from .._common.populations import Drawn
 from .._common.unit_model import UnitModel
+from ._large_areas import least_widths
 from ._representatives import STEPS, Ranking, Sources, by_group, even_shares, in_parts, measure
 from ._widths import for_quantiles, power_of_two, widen_for_heavy_units
 
@@ -41,6 +42,7 @@ class ReplicateShortcut:
         lines: PackedBlock,
         indicators: Sequence[Indicator],
         ranks: IntArray,
+        n_draws: int,
     ) -> None:
         self.ranking, self.indicators, self.ranks = ranking, indicators, ranks
         groups, area, self.sources = ranking.groups, ranking.area, Sources(ranking, model, lines)
@@ -58,6 +60,9 @@ class ReplicateShortcut:
         np.minimum.at(first, area, ranks)
         order = np.argsort(first)  # random numbers go by what the areas are, not by their labels
         self._select_rough(order, widths * (_ROUGH_WIDTH // _SMOOTH_WIDTH))
+        # A small area's estimate is a mean of n_draws such populations, whose noise is error too.
+        is_small = np.bincount(area, groups.unobserved) <= least_widths(groups, area, indicators)
+        self.noise_scale *= np.sqrt(1 + is_small / n_draws)
         # Clusters and variances that differ between a truth and its estimate leave less to cancel.
         usual = _SMOOTH_WIDTH * n_domains
         if not (model.sample.clusters is None and model.variance is None and model.shape is None):

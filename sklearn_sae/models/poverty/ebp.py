@@ -269,7 +269,7 @@ class EBP(NestedErrorModel):
     def _simulator(self, rows: Rows) -> Simulator:
         variances, estimates = self._in_use._variance_draw(), partial(self._predict, rows)
         simulate = IndicatorSimulator(
-            self._model(rows), variances, self.threshold_, self._line, estimates
+            self._model(rows), variances, self.threshold_, self._line, estimates, self.n_draws
         )
 
         def draw(rng: np.random.Generator) -> Replicate:
