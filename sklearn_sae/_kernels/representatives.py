@@ -48,9 +48,11 @@ def compose(
     ``group``, ``fixed``, ``bins`` and (unless empty) the errors' ``relative`` size are by source.
     A row of ``by_group`` has the effect, the errors' size, and the factors of a gap and its square.
     ``errors`` has a row per bin. A pick takes the column in ``cells``, or without any, its own.
+    ``gaps`` is empty, or has one row for all populations, or one for each.
     """
     has_relative, has_cells, has_gaps = relative.size > 0, cells.size > 0, gaps.size > 0
     for row in range(out.shape[0]):
+        of_gaps = np.uint32(row if len(gaps) > 1 else 0)
         for j in range(out.shape[1]):
             source = np.uint32(picks[row, j])
             own = np.uint32(group[source])
@@ -59,5 +61,6 @@ def compose(
             value = fixed[source] + by_group[own, 0]
             value += error * relative[source] if has_relative else error
             if has_gaps:
-                value += gaps[j] * (by_group[own, 2] + gaps[j] * by_group[own, 3])
+                gap = gaps[of_gaps, j]
+                value += gap * (by_group[own, 2] + gap * by_group[own, 3])
             out[row, j] = value

@@ -146,7 +146,7 @@ class Sources:
         cells: np.ndarray = _NO_CELLS,
     ) -> FloatArray:
         """Each row's y in ascending order, as ``compose`` makes it."""
-        values, gaps = np.empty(picks.shape), _NONE if gaps is None else gaps
+        values, gaps = np.empty(picks.shape), np.atleast_2d(_NONE if gaps is None else gaps)
         by_source = self.ranking.group, fixed, self._relative, self._bins
         compose(picks, *by_source, by_group, errors, cells, gaps, values)
         values.sort(axis=1)

@@ -18,13 +18,25 @@ from ._widths import for_quantiles, power_of_two, widen_for_heavy_units
 
 _SMOOTH_WIDTH, _ROUGH_WIDTH, _PER_GROUP = 128, 256, 32
 _HEAVY_SHARE, _ORDERS = 0.01, 16
-_WIDEST, _STRATA = 512, 64
+_WIDEST, _STRATA, _LONG_RUN = 512, 64, 8
 # An error is one of this many evenly spaced quantiles: if it is evenly spread, and if it is random.
 _SMOOTH_CELLS, _ROUGH_CELLS = 2**11, 2**14
 
 
 def _middles(count: int) -> FloatArray:
     return (np.arange(count) + 0.5) / count
+
+
+def _even_gaps(groups: np.ndarray, turns: FloatArray) -> FloatArray:
+    """Normal scores for rows of picks, with a variance of exactly 1 in each long run of a group."""
+    distinct, of_rows = np.unique(turns, return_inverse=True)
+    gaps = ndtri([even_shares(groups.shape[1], 1, turn) for turn in distinct])[of_rows].ravel()
+    run = np.cumsum(np.diff(groups, prepend=-1) != 0) - 1
+    lengths = np.bincount(run)
+    means, squares = (np.bincount(run, each) / lengths for each in (gaps, gaps**2))
+    is_long = lengths >= _LONG_RUN
+    sds = np.sqrt(np.where(is_long, squares - means**2, 1.0))
+    return ((gaps - (means * is_long)[run]) / sds[run]).reshape(groups.shape)
 
 
 class ReplicateShortcut:
@@ -54,6 +66,7 @@ class ReplicateShortcut:
         self.row_share = groups.rows.mass[groups.row] / ranking.mass[area]
 
         n_domains, scale = np.bincount(area[: len(groups.rows)]), model.sample.scale
+        self.has_gaps = model.sample.clusters is not None or n_domains.max() > 1
         widths = power_of_two(np.full(len(n_domains), _SMOOTH_WIDTH * for_quantiles(indicators)))
         widths = widen_for_heavy_units(widths, ranking, lines, scale, indicators, _HEAVY_SHARE)
         first = np.full(len(widths), len(ranks))
@@ -69,13 +82,6 @@ class ReplicateShortcut:
             usual = np.clip(2 * np.bincount(area, groups.size), usual, _WIDEST * n_domains)
         least = power_of_two(np.maximum(usual, _PER_GROUP * np.bincount(area)))
         self._select_smooth(order, np.maximum(widths, least))
-        has_gaps = model.sample.clusters is not None or n_domains.max() > 1
-        self.gaps = {
-            width: ndtri(even_shares(max(4, 1 << (width - 1).bit_length()), 1))
-            if has_gaps
-            else None
-            for width in {each.picks.shape[1] for each in (*self.rough, *self.smooth)}
-        }
 
     def _select_rough(self, order: IntArray, most: IntArray) -> None:
         """As many units as vary like the area's, or ``most`` with their noise scaled down."""
@@ -84,6 +90,12 @@ class ReplicateShortcut:
         lengths = np.clip(np.round(size), 1, most).astype(np.int64)
         parts = in_parts(order[is_open[order]], np.maximum(power_of_two(lengths), _SMOOTH_WIDTH))
         self.rough = [ranking.select(areas, lengths[areas]) for areas in parts]
+        self.rough_gaps = [
+            ndtri(even_shares(max(4, 1 << (picks.shape[1] - 1).bit_length()), 1))
+            if self.has_gaps
+            else None
+            for _, _, picks in self.rough
+        ]
         self.noise_scale = np.sqrt(lengths / (2 * np.where(is_open, size, np.inf)))
         shape, n_cells = self.sources.shape, _ROUGH_CELLS
         if shape is not None:  # a few cells for each residual will do, and stay in the cache
@@ -107,6 +119,10 @@ class ReplicateShortcut:
             np.array(list(map(cells, ranking.n_unobserved(picks), lengths, turns[areas])))
             for areas, lengths, picks in self.smooth
         ]
+        self.gaps = [
+            _even_gaps(ranking.group[picks], turns[areas] * _ORDERS % 1) if self.has_gaps else None
+            for areas, _, picks in self.smooth
+        ]
         self.shares = _middles(n_cells)
         self.n_strata = int(power_of_two(np.array(_STRATA * for_quantiles(self.indicators))))
         self.smooth_errors = self._smooth_errors(self.sources)
@@ -122,16 +138,18 @@ class ReplicateShortcut:
         self, sources: Sources, fixed: FloatArray, table: FloatArray, errors: FloatArray
     ) -> FloatArray:
         values = np.empty((len(self.indicators), len(self.noise_scale)))
-        for (areas, lengths, picks), cells in zip(self.smooth, self.cells, strict=True):
-            y = sources.populations(picks, fixed, table, errors, self.gaps[picks.shape[1]], cells)
+        for (areas, lengths, picks), cells, gaps in zip(
+            self.smooth, self.cells, self.gaps, strict=True
+        ):
+            y = sources.populations(picks, fixed, table, errors, gaps, cells)
             values[:, areas] = measure(self.indicators, y, lengths, is_smooth=True)
         return self.factor * values + self.offset
 
     def _rough(self, rng: np.random.Generator, fixed: FloatArray, table: FloatArray) -> FloatArray:
         values = np.zeros((len(self.indicators), len(self.noise_scale)))
-        for areas, lengths, picks in self.rough:
+        for (areas, lengths, picks), gaps in zip(self.rough, self.rough_gaps, strict=True):
             bits = rng.bit_generator.random_raw(picks.size // 4 + 1).view(np.uint16)
-            errors, gaps = self.rough_errors, self.gaps[picks.shape[1]]
+            errors = self.rough_errors
             cells = (bits[: picks.size] & (errors.shape[1] - 1)).reshape(picks.shape)
             y = self.sources.populations(picks, fixed, table, errors, gaps, cells)
             values[:, areas] = measure(self.indicators, y, lengths)

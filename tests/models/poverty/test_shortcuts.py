@@ -11,6 +11,7 @@ from sklearn_sae.transforms._likelihood import ScaleLikelihood
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn_sae.SmallAreaWarning")
 SIMULATED = ["quantile_10", "median", "gini", "quintile_share"]
+AVERAGES = ["mean", "head_count", "poverty_gap"]
 
 
 def make(kind, sizes, seed=0):
@@ -54,25 +55,54 @@ def test_estimates_of_large_domains_are_within_monte_carlo_error(kind):
     assert (errors[0] < 2 * errors[1]).all()
 
 
-@pytest.mark.parametrize("kind", ["plain", "hard"])
-def test_mse_is_that_of_whole_populations(kind):
-    """The two use other random numbers, so they differ by about 3% from that alone."""
-    survey, arguments, frame = make(kind, np.tile([60, 150, 400], 10))
+def mse_ratios(kind, sizes, n_resamples, indicators=SIMULATED, by=None, **options):
+    """Each indicator's MSE with shortcuts over that without, both summed over the domains."""
+    survey, arguments, frame = make(kind, sizes)
     plain, short = (
         sae.estimate(
-            fitted(kind, survey, arguments, shortcuts=s, n_draws=30),
+            fitted(kind, survey, arguments, indicators, shortcuts=s, **options),
             frame,
-            n_resamples=100,
+            by=by,
+            n_resamples=n_resamples,
             random_state=0,
         )["mse"]
         for s in (False, True)
     )
-    assert_allclose(np.exp(np.log(short / plain).groupby("indicator").mean()), 1, atol=0.12)
+    assert not np.allclose(plain, short, rtol=1e-9, atol=0)
+    return short.groupby("indicator").sum() / plain.groupby("indicator").sum()
+
+
+@pytest.mark.parametrize("kind", ["plain", "weights", "hard"])
+def test_mse_is_within_three_percent_of_that_of_whole_populations(kind):
+    """The units' errors are other random numbers, which alone moves a ratio by up to 0.9%."""
+    sizes, names = [*range(80, 240), 1500, 1600], [*SIMULATED, *AVERAGES]
+    assert_allclose(mse_ratios(kind, sizes, 300, names, n_draws=10), 1, atol=0.03)
+
+
+@pytest.mark.parametrize("n_draws", [2, 3])
+def test_mse_counts_the_error_of_few_draws(n_draws):
+    """Two draws add half to the MSE of a small domain's Gini. Chance moves a ratio by 3%."""
+    assert_allclose(mse_ratios("plain", range(60, 360), 24, n_draws=n_draws), 1, atol=0.1)
+
+
+def test_a_single_draw_takes_no_shortcut_in_the_bootstrap():
+    survey, _, frame = make("plain", [200] * 30)
+    plain, short = (
+        sae.estimate(
+            fitted("plain", survey, {}, shortcuts=s, n_draws=1),
+            frame,
+            n_resamples=4,
+            level=0.5,
+            random_state=0,
+        )
+        for s in (False, True)
+    )
+    pd.testing.assert_frame_equal(plain, short)
 
 
 def test_box_cox_tables_leave_the_mse_as_it_is():
     survey, _, frame = make("plain", [200] * 20)
-    names, transform = ["mean", "head_count", "poverty_gap"], sae.BoxCoxTransform(0.3)
+    names, transform = AVERAGES, sae.BoxCoxTransform(0.3)
     plain, short = (
         sae.estimate(
             fitted("plain", survey, {}, names, transform, shortcuts=s, errors="normal"),
@@ -109,3 +139,53 @@ def test_shortcuts_ignore_row_order_and_threads():
     pd.testing.assert_frame_equal(
         sae.estimate(model, frame, **options), sae.estimate(model, shuffled, n_jobs=2, **options)
     )
+
+
+def test_estimates_of_regions_are_within_monte_carlo_error():
+    survey, _, frame = make("plain", [700] * 12)
+    units = frame._population.units.table.assign(region=lambda table: table["domain"] // 4)
+    frame = sae.DomainFrame.from_units(units, "domain")
+    exact, plain, short = (
+        sae.estimate(fitted("plain", survey, {}, **options), frame, by="region", mse=None)[
+            "estimate"
+        ].unstack("indicator")
+        for options in ({"shortcuts": False, "n_draws": 1000}, {"shortcuts": False}, {})
+    )
+    assert not np.allclose(short, plain, rtol=1e-9)
+    assert_allclose(short, exact, rtol=2 * np.abs(plain / exact - 1).max().max())
+
+
+def test_a_few_rich_units_count_in_full():
+    """Three units of 6,000 hold much of the income. Representatives would miss or inflate it."""
+    survey, _, frame = make("plain", [300] * 20 + [6000])
+    units = frame._population.units.table.copy()
+    units.loc[units.index[-3:], "x"] = 23.0
+    frame = sae.DomainFrame.from_units(units, "domain")
+    plain, short = (
+        fitted("plain", survey, {}, ["gini"], shortcuts=s, n_draws=200).predict(frame)[-1]
+        for s in (False, True)
+    )
+    assert plain > 0.4
+    assert short == pytest.approx(plain, rel=0.02)
+
+
+@pytest.mark.parametrize("name", ["quantile_1", "quantile_99"])
+def test_far_quantiles_get_enough_representatives(name):
+    survey, _, frame = make("plain", [300] * 20 + [40_000])
+    plain, short = (
+        fitted("plain", survey, {}, [name], shortcuts=s).predict(frame)[-1] for s in (False, True)
+    )
+    assert short != plain
+    assert short == pytest.approx(plain, rel=0.01)
+
+
+def test_box_cox_tables_leave_the_estimates_of_a_large_census_as_they_are():
+    survey, _, frame = make("plain", [1000] * 20)
+    plain, short = (
+        fitted(
+            "plain", survey, {}, AVERAGES, sae.BoxCoxTransform(0.3), shortcuts=s, errors="normal"
+        ).predict(frame)
+        for s in (False, True)
+    )
+    assert not np.array_equal(short, plain)
+    assert_allclose(short, plain, rtol=1e-5)
