@@ -1,6 +1,7 @@
 """The decorators that compile a kernel. CONTRIBUTING.md says how to keep compiling short."""
 
 import functools
+import gc
 import logging
 import math
 import multiprocessing
@@ -33,6 +34,10 @@ def is_watched() -> bool:
     return in_terminal or "ipykernel" in sys.modules
 
 
+def _is_ours(compiling: event.Event) -> bool:
+    return (compiling.data["dispatcher"].py_func.__module__ or "").startswith(__package__)
+
+
 class _Notice(event.Listener):
     """Says why the program has paused, once for each spell of compiling.
 
@@ -53,13 +58,29 @@ class _Notice(event.Listener):
 
     @staticmethod
     def _concerns(compiling: event.Event) -> bool:
-        """Whether the kernel is ours. A pool's workers say nothing, or each would repeat it."""
-        module = compiling.data["dispatcher"].py_func.__module__ or ""
-        return module.startswith(__package__) and multiprocessing.parent_process() is None
+        """A pool's workers say nothing, or each would repeat it."""
+        return _is_ours(compiling) and multiprocessing.parent_process() is None
+
+
+class _CollectorPause(event.Listener):
+    """Compiling makes so many objects that collecting garbage would take an eighth of its time."""
+
+    paused_for: object = None
+
+    def on_start(self, started: event.Event) -> None:
+        if gc.isenabled() and _is_ours(started):
+            gc.disable()
+            self.paused_for = started.data
+
+    def on_end(self, ended: event.Event) -> None:
+        if ended.data is self.paused_for:
+            self.paused_for = None
+            gc.enable()
 
 
 _NOTICE = _Notice()
 event.register("numba:compile", _NOTICE)
+event.register("numba:compile", _CollectorPause())
 
 
 def _options(vector: bool, allocates: bool) -> dict[str, Any]:

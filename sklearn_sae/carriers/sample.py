@@ -103,7 +103,7 @@ class Sample(Carrier):
         sums = self.sums(values)
         means = sums / self.counts
         apart = values - means.take(self.codes)
-        return self.counts @ (means - sums.sum() / len(values)) ** 2, apart @ apart
+        return self.counts @ (means - sums.sum() / len(values)) ** 2, float(apart @ apart)
 
     def evolve(self, **changes: Any) -> "Sample":
         """A quick ``replace`` of y or of the steps. What is known of the units is kept."""

@@ -94,8 +94,9 @@ class _Runner:
         spread = None if spread is None else self.reporting.spread(spread)
         values, truth = mean(estimates.values), mean(_in_shape(estimates.truth, shape))
         errors = values - truth
-        block = (values, truth) if self.needs_values else (errors, None)
-        outcome.blocks.append((Replicates(*block, spread), bool(np.isfinite(errors).all())))
+        kept = values if self.needs_values else errors
+        block = Replicates(kept, truth if self.needs_values else None, spread)
+        outcome.blocks.append((block, bool(np.isfinite(errors).all())))
 
     def _one_by_one(self, seed: np.random.SeedSequence, count: int, outcome: _Outcome) -> None:
         for i in range(count):

@@ -81,7 +81,7 @@ class Gathered:
             return found
         # A row that the model has no estimate or no error for stays missing, and is no failure.
         finite = np.isfinite(found.errors(Scale())).reshape(self._count, -1)
-        kept = finite[:, finite.any(axis=0)].all(axis=1)
+        kept = np.asarray(finite[:, finite.any(axis=0)].all(axis=1))
         return found if kept.all() else found._select(kept)
 
 

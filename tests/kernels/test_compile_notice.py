@@ -1,3 +1,4 @@
+import gc
 import math
 import os
 import subprocess
@@ -68,3 +69,18 @@ def test_a_program_is_told_on_stderr_in_its_first_run_only(tmp_path):
     assert first.stdout == second.stdout == "True\n"
     assert first.stderr.count("Compiling sklearn-sae's kernels") == 1
     assert "Compiling" not in second.stderr
+
+
+@pytest.mark.parametrize("was_on", [True, False])
+def test_compiling_leaves_the_garbage_collector_as_it_was(was_on):
+    def fails(x):
+        return x.no_such_attribute
+
+    fails.__module__ = jit.__name__
+    (gc.enable if was_on else gc.disable)()
+    try:
+        with pytest.raises(numba.TypingError):
+            numba.njit(fails)(1.0)
+        assert gc.isenabled() == was_on
+    finally:
+        gc.enable()

@@ -248,7 +248,7 @@ class FayHerriot(NormalErrorModel):
 
     def _fit_normal(self, y: FloatArray, variance: FloatArray) -> None:
         self._state, self._has_formula = None, False
-        vars(self).pop("_inference", None)
+        self.__dict__.pop("_inference", None)
         if self._is_bayes():
             super()._fit_normal(y, variance)
             return
@@ -271,7 +271,7 @@ class FayHerriot(NormalErrorModel):
         assert self._seen is not None
         return Inference(self._system(*self._seen))
 
-    _inference = cached_property(_posterior_inference)  # type: ignore[assignment]
+    _inference = cached_property(_posterior_inference)
 
     def _own_moments(self) -> tuple[FloatArray, FloatArray, FloatArray]:
         if (fit := self._state) is None:
