@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
@@ -43,6 +43,11 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+def one_blas_thread() -> AbstractContextManager[object]:
+    """Keep BLAS from waking its other threads, which go on spinning for a while after each call."""
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
 def _with_progress(results: Iterable[T], total: int, description: str) -> Iterable[T]:
     if not is_watched():
         return results
@@ -76,7 +81,7 @@ def stream_tasks(
     cores are not oversubscribed and no result depends on ``n_jobs``. Keep a task to about a
     second: Ctrl-C takes effect between tasks.
     """
-    with _thread_pools().limit(limits=1, user_api="blas"), ExitStack() as stack:
+    with one_blas_thread(), ExitStack() as stack:
         backend, _ = get_active_backend(prefer="threads")
         if (count := effective_n_jobs(n_jobs)) == 1:
             results: Iterable[T] = map(function, tasks)

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from _measure import best_time, peak_bytes, verdict
+from _measure import best_time, peak_bytes, time_ratio, verdict
 from _peers import Missing, in_r, survey
 
 import sklearn_sae as sae
@@ -46,5 +46,5 @@ else:
         )
 
 many = partial(sae.estimate, model, frame, n_resamples=50_000, random_state=0)
-gain = best_time(many) / best_time(partial(many, n_jobs=2))
-print(f"  50,000 replicates on two threads: {gain:.2f} times as fast as on one")
+gain = time_ratio(many, partial(many, n_jobs=2), rounds=10)
+verdict("50,000 replicates: times as fast on two threads as on one", gain, at_least=1.8)

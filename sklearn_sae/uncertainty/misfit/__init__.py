@@ -4,6 +4,7 @@ from ...base.capabilities import offered
 from ...carriers.estimates import Estimates
 from ...models._common.capabilities import HasUnitModel
 from ...models._common.clustered import ClusteredModel
+from ...parallel import one_blas_thread
 from . import assumptions, direct
 from ._case import Case
 
@@ -15,6 +16,7 @@ def warn_of_misfit(estimates: Estimates) -> None:
         return
     case = Case(estimates)
     with_units = offered(model, HasUnitModel)
-    if with_units is not None:
-        assumptions.check(case, with_units._unit_model())
-    direct.check(case)
+    with one_blas_thread():  # so that a bootstrap that follows has all the cores
+        if with_units is not None:
+            assumptions.check(case, with_units._unit_model())
+        direct.check(case)
