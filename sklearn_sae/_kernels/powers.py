@@ -28,6 +28,8 @@ def inverse_box_cox(
 
     Under any other power, t is first moved into the range from ``low`` to ``high``.
     """
+    twos = np.empty(_CHUNK)
+    # Three short loops run faster than one long one, whose steps would wait for each other.
     for first in range(0, values.size, _CHUNK):  # a chunk stays in the nearest cache
         part = values[first : first + _CHUNK]
         for j in range(part.size if power != 0.0 else 0):
@@ -40,14 +42,15 @@ def inverse_box_cox(
             is_high = m > _ROOT_2
             k = np.floor(k - (_TWO_TO_52 + 1023)) + (1.0 if is_high else 0.0)
             excess = w if k == 0.0 else (0.5 * m if is_high else m) - 1.0
-            s = excess / (excess + 2.0)
+            part[j] = excess / (excess + 2.0) if (w > -1.0) & (w < np.inf) else 0.0
+            twos[j] = w if w == np.inf else k if w > -1.0 else -np.inf if w == -1.0 else np.nan
+        for j in range(part.size if power != 0.0 else 0):
+            s = part[j]
             square, even, odd = s * s, _ATANH_SERIES[1], _ATANH_SERIES[0]
             for i in range(2, 10, 2):  # two short chains of products run side by side
                 odd = odd * (square * square) + _ATANH_SERIES[i]
                 even = even * (square * square) + _ATANH_SERIES[i + 1]
-            log = k * _LOG_2 + s * (even + square * odd)
-            log = log if w > -1.0 else -np.inf if w == -1.0 else np.nan
-            part[j] = (log if w < np.inf else w) * (1.0 / power)
+            part[j] = (twos[j] * _LOG_2 + s * (even + square * odd)) * (1.0 / power)
         for j in range(part.size):
             # exp x = 2^k exp r with r near 0.
             x = part[j]

@@ -28,10 +28,8 @@ def standardise(residuals: FloatArray, weights: FloatArray | None) -> FloatArray
 
 
 def _bins(edges: FloatArray, fixed: FloatArray) -> np.ndarray:
-    bins = np.zeros(len(fixed), dtype=np.int8)
-    for edge in edges:  # so few that comparing is faster than searching
-        bins += fixed > edge
-    return bins
+    # The edges are so few that comparing is faster than searching.
+    return np.add.reduce((fixed > edges[:, None]).view(np.int8), axis=0, dtype=np.int8)
 
 
 @dataclass(frozen=True, eq=False)

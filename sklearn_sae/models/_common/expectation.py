@@ -12,10 +12,9 @@ from ..._arrays import FloatArray, IntArray
 from ..._kernels.tables import add_to_table, interpolate, spread_over_cells
 from .error_shape import ErrorShape
 
-_CELLS_PER_SD, _COARSE_CELLS_PER_SD = 20, 10
 _MOST_CELLS = 8192
-_SUBCELLS = (np.arange(8)[:, None] + 0.5) / 8 - 0.5
-_SUBCELL_SHARES = np.full(8, 1 / 8)
+# Cells to a standard deviation, and the points in each cell at which a function is averaged.
+_FINE, _COARSE = (20, 8), (10, 2)
 
 
 class Span(NamedTuple):
@@ -83,7 +82,7 @@ class Expectation:
         reach = 6 * np.sqrt(variances[-1])
         low = centre.min() + min(sds[-1] * shape.limits[0], 0.0) - reach
         high = centre.max() + max(sds[-1] * shape.limits[1], 0.0) + reach
-        per_sd = _COARSE_CELLS_PER_SD if is_coarse else _CELLS_PER_SD
+        per_sd, self._per_cell = _COARSE if is_coarse else _FINE
         width = max(min(sds[0] * 2, typical) / per_sd, (high - low) / (_MOST_CELLS - 32))
         # Anchored at a multiple of the width, so that other units hardly move a unit's result.
         self._first, self._width = np.floor(low / width) - 12, width
@@ -104,7 +103,8 @@ class Expectation:
     @cached_property
     def points(self) -> FloatArray:
         """Where a function on the model's scale is needed."""
-        return (self._first + np.arange(self._size) + _SUBCELLS) * self._width
+        within = (np.arange(self._per_cell)[:, None] + 0.5) / self._per_cell - 0.5
+        return (self._first + np.arange(self._size) + within) * self._width
 
     def __call__(self, g: Callable[[FloatArray], FloatArray]) -> FloatArray:
         """Each unit's expectation of such a function."""
@@ -112,7 +112,7 @@ class Expectation:
 
     def of_values(self, values: FloatArray) -> FloatArray:
         """The same, from its values at the ``points``."""
-        return self._of_cells(_SUBCELL_SHARES @ values)
+        return self._of_cells(values.sum(axis=0) / self._per_cell)
 
     def below(self, limit: float) -> FloatArray:
         """Each unit's chance of a value under the limit."""
