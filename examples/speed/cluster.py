@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from _census import FEATURES, LINE, make_census
 from _measure import peak_bytes, verdict
-from poverty_map import TEN
+from _poverty_job import TEN
 
 import sklearn_sae as sae
 
