@@ -1,4 +1,4 @@
-"""The Austrian poverty map beside svy-sae, on the six of its ten indicators that both have built in.
+"""The Austrian poverty map beside svy-sae, on the six indicators that both have built in.
 
 Both use Box-Cox, 50 draws and 50 replicates, and both have compiled their code beforehand.
 """

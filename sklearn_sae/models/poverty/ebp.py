@@ -71,7 +71,7 @@ class EBP(NestedErrorModel):
         the residuals, in up to five bins of the fitted value. "auto" does so where the residuals
         are clearly not normal, or their mean or spread differs between those bins.
     shortcuts : bool, default=True
-        In large domains and in the bootstrap, find quantiles and inequality from a few hundred
+        In large domains and regions, and in the bootstrap, find quantiles and inequality from
         representative units, and Box-Cox expectations from tables. False simulates every unit.
 
     Attributes
