@@ -14,6 +14,7 @@ from sklearn_sae.sampling import ReplicateDesign
 
 NAMES = [f"rep{r}" for r in range(1, 81)]
 R_SCRIPT = """
+if (!requireNamespace("survey", quietly = TRUE)) quit()
 suppressMessages(library(survey))
 files <- commandArgs(TRUE)
 rows <- read.csv(files[1])
@@ -66,6 +67,9 @@ def beside_r():
         table = pd.DataFrame(replicates, columns=NAMES).assign(y=y, domain=domain, w=weights)
         table.to_csv(rows, index=False)
         subprocess.run([rscript, script, rows, results], check=True)
+        if not results.exists():
+            print("R has no package survey, so the comparison with survey::svyby is left out.")
+            return
         theirs = pd.read_csv(results)
     columns, seconds = ["estimate", "mse"], best_time(lambda: means(*survey))
     np.testing.assert_allclose(means(*survey)[columns], theirs[columns], rtol=1e-8)
