@@ -15,6 +15,8 @@ ERRORS = ("auto", "normal", "empirical")
 # A normal model is kept unless residuals as odd as the survey's have less than this chance.
 _SIGNIFICANT = 0.005
 _SD_STEPS = 32
+# Beyond this many residuals, those in one cell are merged. Their variance falls by 5 in a million.
+_MOST_UNMERGED, _CELLS_PER_SD = 16_384, 128
 
 
 def standardise(residuals: FloatArray, weights: FloatArray | None) -> FloatArray:
@@ -82,6 +84,24 @@ class ErrorShape:
         """The lowest and the highest residual."""
         return self.values.min(), self.values.max()
 
+    def merged(self) -> "ErrorShape":
+        """The same, with a large survey's close residuals as one, at their mean.
+
+        Tables are made for each block of a census. From every residual, their cost would be the
+        census's size times the survey's.
+        """
+        return self if len(self.values) <= _MOST_UNMERGED else self._merged
+
+    @cached_property
+    def _merged(self) -> "ErrorShape":
+        cells = np.floor(self.values * _CELLS_PER_SD)
+        is_new = (cells[1:] != cells[:-1]) | (self.bins[1:] != self.bins[:-1])
+        starts = np.append(0, np.flatnonzero(is_new) + 1)
+        chances = np.add.reduceat(self.chances, starts)
+        totals = np.add.reduceat(self.chances * self.values, starts)
+        values = np.divide(totals, chances, out=self.values[starts], where=chances > 0)
+        return ErrorShape(self.edges, self.bins[starts], values, chances)
+
     def centred(self) -> "ErrorShape":
         """The same with a mean of zero in every bin."""
         return ErrorShape(
@@ -146,14 +166,15 @@ class ErrorShape:
     def mean_exp(self, fixed: FloatArray, sd: float | FloatArray) -> FloatArray:
         """``E exp(sd * error)`` for each of these units."""
         bins, lowest, highest = self.bin_of(fixed), np.min(sd), np.max(sd)
+        few = self.merged()
         if lowest == highest:
-            return self.bin_means(np.exp(lowest * self.values))[bins]
+            return few.bin_means(np.exp(lowest * few.values))[bins]
         # At equal steps of sd, each term is the one before times a factor.
         step = (highest - lowest) / _SD_STEPS
-        terms, factors = self.chances * np.exp(lowest * self.values), np.exp(step * self.values)
-        means = np.empty((len(self._starts), _SD_STEPS + 1))
+        terms, factors = few.chances * np.exp(lowest * few.values), np.exp(step * few.values)
+        means = np.empty((len(few._starts), _SD_STEPS + 1))
         for column in means.T:
-            column[:] = np.add.reduceat(terms, self._starts)
+            column[:] = np.add.reduceat(terms, few._starts)
             terms *= factors
         place = (np.asarray(sd) - lowest) / step + bins * (_SD_STEPS + 1)
         logs = np.log(means)

@@ -90,8 +90,8 @@ class Expectation:
         self._place, self._bins = centre / width - self._first, shape.bin_of(fixed)
         self._starts = np.arange(len(centre) + 1) if starts is None else starts
 
-        masses = np.zeros((len(sds), len(shape.edges) + 1, self._size))
-        spread_over_cells(shape.values, shape.bins, shape.chances, -sds / width, masses)
+        few, masses = shape.merged(), np.zeros((len(sds), len(shape.edges) + 1, self._size))
+        spread_over_cells(few.values, few.bins, few.chances, -sds / width, masses)
         self._filter = fft.rfft(masses)[:, :, None]
         if variances.any():
             # The normal distribution's counterpart on a grid, which does not ring when narrow.

@@ -117,6 +117,22 @@ def test_tables_give_the_plain_average_over_residuals():
     assert drawn.mean() == pytest.approx(shape.means[-1], abs=1e-3)
 
 
+def test_a_large_surveys_tables_come_from_few_residuals_and_give_the_plain_average():
+    rng, count = np.random.default_rng(0), 200_000
+    at = rng.normal(size=count)
+    weights = rng.uniform(1, 3, count) * (rng.random(count) > 0.1)
+    shape = ErrorShape.of(rng.standard_t(8, count) * 0.8 + 0.2 * at, at, weights)
+    assert len(shape.merged().values) < count / 20
+    assert_allclose(shape.merged().means, shape.means, atol=1e-12)
+    fixed, sd = np.linspace(-2, 2, 10), np.linspace(0.3, 0.8, 10)
+    chances = shape.chances * (shape.bins == shape.bin_of(fixed)[:, None])
+    assert_allclose(shape.mean_exp(fixed, 0.8), chances @ np.exp(0.8 * shape.values), rtol=1e-5)
+    errors = sd[:, None] * shape.values
+    assert_allclose(shape.mean_exp(fixed, sd), np.sum(chances * np.exp(errors), 1), rtol=1e-3)
+    below = Expectation(shape, fixed, fixed, np.zeros(10), sd).below(0.1)
+    assert_allclose(below, np.sum(chances * (fixed[:, None] + errors < 0.1), 1), atol=3e-3)
+
+
 @pytest.mark.parametrize("count", [60, 1000])
 def test_normal_residuals_seldom_look_otherwise(count):
     rng = np.random.default_rng(0)
