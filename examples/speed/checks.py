@@ -5,6 +5,7 @@ from contextlib import ExitStack, nullcontext
 from unittest import mock
 
 from _measure import verdict
+from threadpoolctl import threadpool_limits
 
 import sklearn_sae as sae
 from sklearn_sae import base, datasets
@@ -49,6 +50,8 @@ def seconds(model, fit, frame):
     return time.process_time() - start
 
 
+# An idle BLAS thread spins, and its CPU time would be counted.
+threadpool_limits(1)
 print("Time of a fit and a prediction with the checks, over that without")
 for name, *case, rounds in cases():
     checked, plain = [], []
