@@ -16,6 +16,7 @@ from sklearn.model_selection import GridSearchCV, GroupKFold, cross_validate
 from sklearn.pipeline import make_pipeline as stock_pipeline
 from sklearn.preprocessing import MinMaxScaler, PolynomialFeatures, StandardScaler
 from sklearn.utils import get_tags
+from sklearn.utils.fixes import parse_version
 
 import sklearn_sae as sae
 from sklearn_sae import EBLUP, RatioBenchmark, datasets, estimate, make_pipeline
@@ -188,6 +189,17 @@ def test_steps_after_the_model_say_that_they_take_no_arrays():
 
 def test_selector_keeps_the_labels_when_its_warning_is_followed(data):
     selector = RFE(EBLUP(), n_features_to_select=1)
+    X = data.X.to_numpy()
     with pytest.warns(LabelWarning, match="such as RFE: pass groups="):
-        selector.fit(data.X, data.y)
-    assert len(selector.fit(data.X, data.y, groups=data.X.index).estimator_.domains_) == 30
+        selector.fit(X, data.y.to_numpy())
+    assert len(selector.fit(X, data.y, groups=data.X.index).estimator_.domains_) == 30
+
+
+def test_selector_loses_a_data_frames_labels_only_with_a_warning(data):
+    selector = RFE(EBLUP(), n_features_to_select=1)
+    if parse_version(sklearn.__version__).release >= (1, 10):  # RFE keeps the data frame
+        assert len(selector.fit(data.X, data.y).estimator_.domains_) == 30
+    else:
+        with pytest.warns(LabelWarning, match="such as RFE: pass groups="):
+            selector.fit(data.X, data.y)
+        assert len(selector.fit(data.X, data.y, groups=data.X.index).estimator_.domains_) == 30
