@@ -187,19 +187,13 @@ def test_steps_after_the_model_say_that_they_take_no_arrays():
     assert get_tags(make_pipeline(EBLUP(), RatioBenchmark())).input_tags.two_d_array
 
 
-def test_selector_keeps_the_labels_when_its_warning_is_followed(data):
+@pytest.mark.parametrize("as_frame", [False, True])
+def test_selector_keeps_the_labels_when_its_warning_is_followed(data, as_frame):
     selector = RFE(EBLUP(), n_features_to_select=1)
-    X = data.X.to_numpy()
-    with pytest.warns(LabelWarning, match="such as RFE: pass groups="):
-        selector.fit(X, data.y.to_numpy())
-    assert len(selector.fit(X, data.y, groups=data.X.index).estimator_.domains_) == 30
-
-
-def test_selector_loses_a_data_frames_labels_only_with_a_warning(data):
-    selector = RFE(EBLUP(), n_features_to_select=1)
-    if parse_version(sklearn.__version__).release >= (1, 10):  # RFE keeps the data frame
-        assert len(selector.fit(data.X, data.y).estimator_.domains_) == 30
+    X, y = (data.X, data.y) if as_frame else (data.X.to_numpy(), data.y.to_numpy())
+    if as_frame and parse_version(sklearn.__version__).release >= (1, 10):  # RFE keeps the frame
+        assert len(selector.fit(X, y).estimator_.domains_) == 30
     else:
         with pytest.warns(LabelWarning, match="such as RFE: pass groups="):
-            selector.fit(data.X, data.y)
-        assert len(selector.fit(data.X, data.y, groups=data.X.index).estimator_.domains_) == 30
+            selector.fit(X, y)
+    assert len(selector.fit(X, data.y, groups=data.X.index).estimator_.domains_) == 30
