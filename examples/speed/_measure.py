@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 
 def best_time(job: Callable[[], Any], seconds: float = 1.0) -> float:
@@ -18,6 +19,17 @@ def best_time(job: Callable[[], Any], seconds: float = 1.0) -> float:
         times.append(time.perf_counter() - start)
         if len(times) > 1 and times[-1] > 5:
             break
+    return min(times)
+
+
+def cpu_time(job: Callable[[], Any], runs: int) -> float:
+    """The fewest CPU seconds of these runs, on one thread, as idle BLAS threads spin."""
+    times = []
+    with threadpool_limits(1):
+        for _ in range(runs):
+            start = time.process_time()
+            job()
+            times.append(time.process_time() - start)
     return min(times)
 
 

@@ -1,11 +1,9 @@
 """What the checks on input add to a fit and a prediction, by running with and without them."""
 
-import time
 from contextlib import ExitStack, nullcontext
 from unittest import mock
 
-from _measure import verdict
-from threadpoolctl import threadpool_limits
+from _measure import cpu_time, verdict
 
 import sklearn_sae as sae
 from sklearn_sae import base, datasets
@@ -45,13 +43,9 @@ def cases():
 
 
 def seconds(model, fit, frame):
-    start = time.process_time()
-    model.fit(**fit).predict(frame)
-    return time.process_time() - start
+    return cpu_time(lambda: model.fit(**fit).predict(frame), 1)
 
 
-# An idle BLAS thread spins, and its CPU time would be counted.
-threadpool_limits(1)
 print("Time of a fit and a prediction with the checks, over that without")
 for name, *case, rounds in cases():
     checked, plain = [], []

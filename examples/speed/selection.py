@@ -1,22 +1,17 @@
 """The time to choose among 100 features on 20,000 units, in plain fits of the same model."""
 
-import time
 import warnings
 
 import numpy as np
 import pandas as pd
+from _measure import cpu_time
 
 import sklearn_sae as sae
 from sklearn_sae.feature_selection import LassoSelection, StepwiseSelection
 
 
 def seconds(model, X, y, **params):
-    times = []
-    for _ in range(3):
-        start = time.process_time()
-        model.fit(X, y, **params)
-        times.append(time.process_time() - start)
-    return min(times)
+    return cpu_time(lambda: model.fit(X, y, **params), 3)
 
 
 def main():

@@ -1,26 +1,14 @@
 """Spatial and repeated-survey models with their MSE: beside a dense Cholesky, and as they grow."""
 
-import time
-
 import numpy as np
 import pandas as pd
-from _measure import peak_bytes, verdict
+from _measure import cpu_time, peak_bytes, verdict
 from scipy import linalg, sparse
 from scipy.spatial import Delaunay
 
 from sklearn_sae import RaoYu, SpatialFayHerriot, estimate
 
 COUNT, PERIODS = 3000, 6
-
-
-def cpu_time(job, runs=2):
-    """The fastest of a few runs. The first of all may compile."""
-    times = []
-    for _ in range(runs):
-        start = time.process_time()
-        job()
-        times.append(time.process_time() - start)
-    return min(times)
 
 
 def spatial_job(count, **options):
@@ -63,12 +51,12 @@ for structure in ("sar", "bym2"):
         small, large = (
             spatial_job(n, structure=structure, method=method) for n in (COUNT, 10 * COUNT)
         )
-        seconds = cpu_time(small)
+        seconds = cpu_time(small, 2)  # the first run may compile
         print(f"SpatialFayHerriot, {structure}, {method}: {seconds:.2f} s")
         verdict("time in Cholesky factorisations", seconds / cholesky, at_most=5)
         report_growth(small, large, seconds, 40, 20)
 
 small, large = rao_yu_job(1000), rao_yu_job(10_000)
-seconds = cpu_time(small)
+seconds = cpu_time(small, 2)
 print(f"RaoYu, 1,000 domains and {PERIODS} periods: {seconds:.2f} s")
 report_growth(small, large, seconds, 12, 12)
