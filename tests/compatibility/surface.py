@@ -15,7 +15,7 @@ import sklearn_sae
 
 FOLDER = Path(__file__).parent
 NAMESPACES = ["datasets", "diagnostics", "exceptions", "metrics", "model_selection", "pipeline"]
-NAMESPACES += ["plotting", "sampling"]
+NAMESPACES += ["feature_selection", "plotting", "reporting", "sampling"]
 # Inherited from scikit-learn, which decides their arguments. Only the names are recorded.
 INHERITED = ["get_params", "set_params", "split"]
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")

@@ -20,47 +20,13 @@ import sklearn_sae as sae
 from sklearn_sae import DomainFrame, sampling
 from tests.catalogue import STEPS
 from tests.contract.cases import RESULTS, Case
+from tests.stored import options
+from tests.stored.inputs import FEATURES, LINE, domain_means, inputs, make_population, make_survey
 
 # Enough replicates to show that a bootstrap runs. Its numbers are not compared.
 FEW_REPLICATES = {"n_resamples": 3, "random_state": 0}
 INDICATORS = ["mean", "head_count", "poverty_gap", "poverty_severity", "median", "quantile_10"]
 INDICATORS += ["gini", "quintile_share"]
-FEATURES = ["x", "rooms"]
-LINE = 18.0
-
-
-def make_population():
-    """Eight districts in two regions, each with six villages of eight households."""
-    rng = np.random.default_rng(0)
-    village = np.repeat(np.arange(48), 8)
-    district, count = village // 6, len(village)
-    x = np.round(8 * rng.normal(3 + district / 4, 0.7)) / 8
-    rooms = rng.integers(1, 5, count)
-    effects = 0.3 * np.sin(2.4 * district) + rng.normal(0, 0.1, 48)[village]
-    y = np.exp(1.8 + 0.3 * x + 0.1 * rooms + effects + rng.normal(0, 0.3, count))
-    columns = {
-        "district": np.array(list("abcdefgh"))[district],
-        "region": np.where(district < 4, "north", "south"),
-        "number": district % 4,
-        "village": village,
-        "tenure": np.array(["own", "rent", "other"])[rng.integers(3, size=count)],
-        "persons": rng.integers(1, 6, count),
-    }
-    y = np.round(8 * y) / 8
-    return pd.DataFrame({**columns, "x": x, "rooms": rooms, "y": y, "poor": y < LINE})
-
-
-def make_survey(population):
-    """Four households in each of three villages per district. The last district has none."""
-    drawn = (population.index % 8 < 4) & (population["village"] % 2 == 0)
-    survey = population[drawn & (population["district"] != "h")].reset_index(drop=True)
-    return survey.assign(weight=3.0 + survey["village"] % 3)
-
-
-def inputs(survey, features=FEATURES, y="y", groups="district", **more):
-    """The arguments of ``fit``."""
-    keys = [groups] if isinstance(groups, str) else groups
-    return {"X": survey[[*keys, *features]], "y": survey[y] * 1.0, "groups": groups, **more}
 
 
 def make_plans(population):
@@ -86,12 +52,12 @@ def make_designs(population):
         designs[name] = drawn.design, population.iloc[drawn.rows]
     survey = make_survey(population)
     stages = {"strata": "district", "clusters": "village"}
-    for name, options in {
+    for name, stated in {
         "weights only": {"weights": "weight"},
         "clustered": {"weights": "weight", **stages},
         "two-stage with sizes": {"stratum_size": 6, "cluster_size": 8, **stages},
     }.items():
-        designs[name] = sampling.SurveyDesign(survey, **options), survey
+        designs[name] = sampling.SurveyDesign(survey, **stated), survey
     lone = survey[survey["village"] >= 4]
     design = sampling.SurveyDesign(lone, weights="weight", lone_cluster="conservative", **stages)
     designs["lone cluster"] = design, lone
@@ -111,11 +77,6 @@ def write_parquet(census):
         options = {"partition_cols": ["region"], "basename_template": "part-{i}.parquet"}
         census.to_parquet(folder, index=False, **options)
     return file, folder
-
-
-def domain_means(population):
-    means = population.groupby(["district", "region"])[FEATURES].mean().reset_index()
-    return means.assign(N=population.groupby("district").size().to_numpy())
 
 
 def frame_chains(population):
@@ -276,6 +237,10 @@ def area_level_chains(population):
         yield f"KalmanFilter {name}", model, fit, DomainFrame(means.assign(month=3), "district")
 
 
+FAMILIES = [unit_level_chains, design_based_chains, area_level_chains, options.clustered_chains]
+FAMILIES += [options.replicate_chains, options.effects_chains, options.cell_chains]
+
+
 def default_chains():
     for name in STEPS:
         case = Case(name)
@@ -327,7 +292,7 @@ def _unfitted(model, fit, frame):
 def records():
     """By name: objects and their results. Writes the Parquet census to the working directory."""
     population, stored = make_population(), {}
-    for family in (frame_chains, unit_level_chains, design_based_chains, area_level_chains):
+    for family in (frame_chains, *FAMILIES):
         for name, unfitted, fit, frame in family(population):
             if name.startswith(("EmpiricalBayes", "KalmanFilter", "chain of", "EBP by name")):
                 stored[f"unfitted {name}"] = _unfitted(clone(unfitted), fit, frame)

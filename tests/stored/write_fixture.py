@@ -2,22 +2,26 @@
 
 ``<version>.pickle.xz`` has a fitted chain for every public step. ``<version>-more.pickle.xz`` has
 the options, frames, designs, plans and unfitted steps of ``variants.py``, and refers to the Parquet
-files beside it. Run this once per release. A fixture that exists is never written again.
+files beside it. ``<version>-golden.json`` has the results of new fits of those variants.
+Run this once per release. A fixture that exists is never written again.
 """
 
+import json
 import lzma
 import pickle
 import warnings
 from contextlib import chdir
 from pathlib import Path
 
+from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import sklearn_sae as sae
 from tests.catalogue import STEPS
 from tests.contract.cases import RESULTS, Case
-from tests.stored.variants import records
+from tests.stored.inputs import make_population
+from tests.stored.variants import FAMILIES, records
 
 OPTIONS = {"n_resamples": 20, "random_state": 0}
 
@@ -43,6 +47,27 @@ def fitted_chains():
     }
 
 
+def variants():
+    """By name: an unfitted chain, the arguments of its fit, and its frame."""
+    population = make_population()
+    return {name: rest for family in FAMILIES for name, *rest in family(population)}
+
+
+def golden_table(model, fit, frame, **options):
+    return sae.estimate(clone(model).fit(**fit), frame, **OPTIONS | options)
+
+
+def write_golden(path):
+    if path.exists():
+        return
+    lines = []
+    for name, variant in variants().items():
+        table = golden_table(*variant, n_resamples=200)
+        columns = {key: [float(f"{v:.12g}") for v in table[key]] for key in RESULTS}
+        lines.append(f"{json.dumps(name)}: {json.dumps({'method': table.attrs['mse'], **columns})}")
+    path.write_text("{\n" + ",\n".join(lines) + "\n}\n", "utf-8")
+
+
 def write(path, build):
     if path.exists():
         print(f"Kept {path.name}")
@@ -59,3 +84,4 @@ if __name__ == "__main__":
     write(folder / f"{sae.__version__}.pickle.xz", fitted_chains)
     with chdir(folder):
         write(folder / f"{sae.__version__}-more.pickle.xz", records)
+    write_golden(folder / f"{sae.__version__}-golden.json")
