@@ -2,12 +2,12 @@
 
 import lazy_loader
 
-from . import _old_modules
 from . import base as base
+from ._legacy import modules as _old_paths
 
 __version__ = "0.1.0"
 
 # The public names are listed in __init__.pyi, and each is imported on first use.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
-_old_modules.install()
+_old_paths.install()

@@ -1,4 +1,4 @@
-"""``L D L'`` of a sparse positive definite matrix, its solves, and the diagonal of its inverse.
+"""``L D L'`` of a sparse positive definite matrix, its solves, and its inverse on L's pattern.
 
 Neighbouring columns of L with the same rows below them form a panel, which is stored dense, so
 that the inner loops run over contiguous memory. Panel ``s`` has the columns ``first[s]`` to
@@ -168,10 +168,9 @@ def _solve(panels: Panels, values: FloatArray, b: FloatArray, is_draw: bool) -> 
 
 
 @vector_kernel
-def _inverse_diagonal(panels: Panels, values: FloatArray) -> FloatArray:
+def _invert(panels: Panels, values: FloatArray, inverse: FloatArray) -> None:
     """By the recursion of Takahashi, Fagan and Chen (1973), which stays on the factor's pattern."""
     first, row_start, rows, value_start, panel = panels
-    inverse, diagonal = np.empty(len(values)), np.empty(len(panel))
     relative = np.empty(len(panel), np.int64)
     for s in range(len(first) - 2, -1, -1):
         own, width = rows[row_start[s] : row_start[s + 1]], first[s + 1] - first[s]
@@ -191,11 +190,10 @@ def _inverse_diagonal(panels: Panels, values: FloatArray) -> FloatArray:
                     total += line[k] * column[k]
                 front[i, j] = front[j, i] = -total
                 corner += total * block[j, i]
-            front[j, j] = diagonal[first[s] + j] = corner
+            front[j, j] = corner
         for j in range(width):
             for i in range(j, height):
                 inverse[value_start[s] + j * height + i] = front[j, i]
-    return diagonal
 
 
 @kernel
@@ -215,13 +213,10 @@ def solve(panels: Panels, values: FloatArray, b: FloatArray, is_draw: bool) -> N
 
 
 @kernel
-def inverse_diagonals(panels: Panels, values: FloatArray) -> FloatArray:
-    """``_inverse_diagonal`` for a stack of factors."""
-    diagonals = np.empty((len(values), len(panels[4])))
+def invert(panels: Panels, values: FloatArray, inverses: FloatArray) -> None:
+    """``_invert`` for a stack of factors."""
     for m in range(len(values)):
-        for i, value in enumerate(_inverse_diagonal(panels, values[m])):
-            diagonals[m, i] = value
-    return diagonals
+        _invert(panels, values[m], inverses[m])
 
 
 @kernel

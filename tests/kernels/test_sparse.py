@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from sklearn_sae.models.area_level._engine.factor import Factor, Pattern
+from sklearn_sae.mixed.factor import Factor, Pattern
 
 
 @given(st.integers(1, 60), st.floats(0, 0.3), st.integers(0, 99))

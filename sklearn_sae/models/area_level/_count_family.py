@@ -8,10 +8,10 @@ from scipy import special
 
 from ..._arrays import BoolArray, FloatArray, IntArray
 from ..._kernels.counts import integrate_counts
+from ...mixed.marginal import MarginalSystem, Prior, Terms
+from ...mixed.mixture import Marginals, NormalMixture
+from ...mixed.parameters import Variance
 from ...scales import Scale
-from ._engine.marginal import MarginalSystem, Prior, Terms
-from ._engine.mixture import Marginals, NormalMixture
-from ._engine.parameters import Variance
 from ._independent_effects import EqualEffects
 
 # A grid in standard deviations, finest at the centre, and the width that each point stands for.

@@ -15,13 +15,14 @@ from ...carriers.rows import Rows
 from ...carriers.sample import Sample
 from ...frames.block import Block
 from ...inputs.parameters import check_flag
+from ...mixed.inference import Inference, Nodes, System, Targets, single_node
+from ...mixed.mixture import Posterior
+from ...mixed.parameters import Variance
 from ...scales import Scale
 from .._common.regression_basis import RegressionBasis
 from .._common.summary import Summary, information_criteria, r_squared, summarise_in_basis
 from ._base import AreaLevelModel
-from ._engine.inference import Inference, Nodes, System, Targets, single_node
-from ._engine.mixture import Posterior
-from ._engine.parameters import Variance
+from ._posterior_error import joint_errors, own_errors
 
 # The prior behind the limits of a likelihood fit leans from flat in a standard deviation towards
 # flat in a variance. That is where they cover closest to their level with few domains.
@@ -208,7 +209,9 @@ class EffectsModel(AreaLevelModel):
     def _error_of(self, values: FloatArray, rows: Rows) -> AnalyticError:
         """Of these estimates of the targets."""
         least, posterior = self._known_mse(rows), self._posterior(rows, self._inference.nodes)
-        return posterior.error(values, self._link, least, self._has_independent_effects(rows))
+        if self._has_independent_effects(rows):
+            return joint_errors(posterior, values, self._link, least)
+        return own_errors(posterior.marginals, values, self._link, least)
 
     def _analytic_error(self, rows: Rows) -> AnalyticError:
         error = self._error_of(self._predict(rows).ravel(), rows)

@@ -8,8 +8,8 @@ from ..._arrays import FloatArray
 from ...carriers.rows import Rows
 from ...carriers.sample import Sample
 from ...inputs.tables import read_numbers
-from ._engine.linear import Effects
-from ._engine.parameters import Share, Variance
+from ...mixed.panel import Effects
+from ...mixed.parameters import Share, Variance
 
 
 class EqualEffects(Effects):

@@ -11,12 +11,12 @@ from ...carriers.draws import Draws
 from ...carriers.rows import Rows
 from ...carriers.sample import Sample
 from ...inputs.parameters import check_choice
+from ...mixed.inference import System
+from ...mixed.panel import Effects, LinearSystem, Panel
 from ...scales import SCALES, Arcsine, Scale
 from ._base import name_flagged
 from ._effects_model import EffectsModel
-from ._engine.inference import System
-from ._engine.linear import Effects, LinearSystem, Panel
-from ._engine.population import Populations
+from ._populations import Populations
 from ._proportions import fit_proportions, kept_finite, with_trials
 
 # Where a variance's standard error is at most this share of it, the second-order MSE holds.

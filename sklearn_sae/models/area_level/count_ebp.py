@@ -17,11 +17,11 @@ from ...exceptions import ApproximationWarning, BoundaryWarning, warn
 from ...inputs.messages import name_domains
 from ...inputs.parameters import check_choice, check_flag
 from ...inputs.tables import read_numbers
+from ...mixed.marginal import MarginalSystem
 from ...scales import SCALES, Scale
 from ._base import name_flagged
 from ._count_family import Counts, set_apart
 from ._effects_model import EffectsModel
-from ._engine.marginal import MarginalSystem
 from ._finite_share import FiniteShare
 from ._independent_effects import EqualEffects, with_population_sizes
 

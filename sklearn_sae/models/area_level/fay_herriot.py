@@ -17,9 +17,9 @@ from ...carriers.rows import Rows
 from ...carriers.sample import Sample
 from ...exceptions import ApproximationWarning, BoundaryWarning, warn
 from ...inputs.parameters import check_choice
+from ...mixed.inference import Inference, Nodes, Targets, single_node
+from ...mixed.panel import Effects, Panel
 from .._common.summary import Summary, information_criteria
-from ._engine.inference import Inference, Nodes, Targets, single_node
-from ._engine.linear import Effects, Panel
 from ._fay_herriot_fit import ADJUSTMENTS, METHODS, FayHerriotFit
 from ._independent_effects import EqualEffects, SizedEffects, smallness, with_population_sizes
 from ._noisy_features import error_variances, fit_ybarra_lohr, with_feature_errors

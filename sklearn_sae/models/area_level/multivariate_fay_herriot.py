@@ -16,11 +16,11 @@ from ...carriers.sample import Sample
 from ...carriers.wide import gather_columns
 from ...inputs.messages import listing
 from ...inputs.parameters import check_choice
+from ...mixed.inference import Nodes, Targets
+from ...mixed.panel import Effects, LinearSystem, Panel
+from ...mixed.parameters import Correlation, Variance
 from .._common.regression_basis import RegressionBasis
 from .._common.summary import Summary, summarise
-from ._engine.inference import Nodes, Targets
-from ._engine.linear import Effects, LinearSystem, Panel
-from ._engine.parameters import Correlation, Variance
 from ._indicators import with_indicators
 from ._normal_model import NormalErrorModel
 

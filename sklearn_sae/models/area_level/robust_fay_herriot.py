@@ -11,11 +11,11 @@ from ..._arrays import FloatArray, IntArray
 from ...base.descriptions import Replicate, Simulator
 from ...carriers.draws import Draws
 from ...carriers.rows import Rows
+from ...mixed.inference import System
+from ...mixed.marginal import MarginalSystem, Prior, Terms
+from ...mixed.mixture import Marginals, NormalMixture
+from ...mixed.parameters import Variance
 from ._effects_model import PRIOR_POWER
-from ._engine.inference import System
-from ._engine.marginal import MarginalSystem, Prior, Terms
-from ._engine.mixture import Marginals, NormalMixture
-from ._engine.parameters import Variance
 from ._independent_effects import EqualEffects
 from ._normal_model import NormalErrorModel
 

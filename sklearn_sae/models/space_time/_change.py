@@ -3,10 +3,10 @@
 import numpy as np
 
 from ..._arrays import FloatArray
+from ...mixed.inference import Nodes, Targets
+from ...mixed.mixture import NormalMixture
+from ...mixed.panel import LinearSystem, Prediction
 from ...scales import Scale
-from ..area_level._engine.inference import Nodes, Targets
-from ..area_level._engine.linear import LinearSystem, Prediction
-from ..area_level._engine.mixture import NormalMixture
 
 
 def change_between(

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays import BoolArray, FloatArray, IntArray
-from ..area_level._engine.inference import Nodes
-from ..area_level._engine.parameters import Variance
-from ..area_level._engine.quadrature import integrate
-from ..area_level._engine.search import climb
+from ...mixed.inference import Nodes
+from ...mixed.parameters import Variance
+from ...mixed.quadrature import integrate
+from ...mixed.search import climb
 
 
 class Period(NamedTuple):

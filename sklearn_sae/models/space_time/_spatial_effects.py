@@ -7,9 +7,9 @@ import numpy as np
 from scipy import special
 
 from ..._arrays import FloatArray
-from ..area_level._engine.field import Field, Smoother
-from ..area_level._engine.linear import Effects
-from ..area_level._engine.parameters import Correlation, Share, Variance
+from ...mixed.field import Field, Smoother
+from ...mixed.panel import Effects
+from ...mixed.parameters import Correlation, Share, Variance
 
 # The logits of phi at which its prior is tabulated.
 _LOGITS = np.array([-6, -4.5, -3, -2, -1, 0, 1, 2, 3, 4.5, 6, 9, 13, 20])

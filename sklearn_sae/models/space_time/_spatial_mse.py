@@ -17,7 +17,7 @@ from scipy import sparse
 
 from ..._arrays import FloatArray
 from ..._kernels.sparse import spread_colours
-from ..area_level._engine.linear import Solution
+from ...mixed.panel import Solution
 
 _MOST_FOR_UNIT_PROBES = 600
 _SHARED_PROBES = 40

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from ..._arrays import FloatArray
-from ..area_level._engine.field import Field
-from ..area_level._engine.linear import Effects
-from ..area_level._engine.parameters import Correlation, Variance
+from ...mixed.field import Field
+from ...mixed.panel import Effects
+from ...mixed.parameters import Correlation, Variance
 
 
 def _decay(correlation: FloatArray | float, lag: FloatArray) -> FloatArray:

@@ -16,11 +16,12 @@ from ...carriers.sample import Sample
 from ...exceptions import BoundaryWarning, MisfitWarning, warn
 from ...inputs.messages import listing, show
 from ...inputs.parameters import check_choice, check_flag
+from ...mixed.mixture import NormalMixture
 from ...scales import Scale
 from .._common.regression_basis import RegressionBasis
 from ..area_level._effects_model import PRIOR_POWER
-from ..area_level._engine.mixture import NormalMixture, own_errors
 from ..area_level._fay_herriot_fit import METHODS, FayHerriotFit
+from ..area_level._posterior_error import own_errors
 from ._slope_filter import Filtered, Period, likeliest_drift, possible_drifts, run_filter
 from ._updating import UpdatableModel
 

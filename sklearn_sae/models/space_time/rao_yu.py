@@ -14,10 +14,10 @@ from ...carriers.rows import Rows
 from ...carriers.sample import Sample
 from ...inputs.messages import name_domains
 from ...inputs.parameters import check_choice
+from ...mixed.field import SimultaneousField
+from ...mixed.inference import Nodes, Targets
+from ...mixed.panel import Effects, Panel
 from ...scales import Scale
-from ..area_level._engine.field import SimultaneousField
-from ..area_level._engine.inference import Nodes, Targets
-from ..area_level._engine.linear import Effects, Panel
 from ..area_level._normal_model import NormalErrorModel
 from ._change import change_between
 from ._map import Map

@@ -10,10 +10,10 @@ from ...carriers.rows import Rows
 from ...carriers.sample import Sample
 from ...exceptions import ApproximationWarning, BoundaryWarning, warn
 from ...inputs.parameters import check_choice
-from ..area_level._engine.field import Field, IntrinsicField, SimultaneousField
-from ..area_level._engine.inference import Inference, Nodes, Targets, single_node
-from ..area_level._engine.linear import Effects, Panel, Solution
-from ..area_level._engine.parameters import MAX_CORRELATION, Share
+from ...mixed.field import Field, IntrinsicField, SimultaneousField
+from ...mixed.inference import Inference, Nodes, Targets, single_node
+from ...mixed.panel import Effects, Panel, Solution
+from ...mixed.parameters import MAX_CORRELATION, Share
 from ..area_level._normal_model import WELL_KNOWN, NormalErrorModel
 from ._map import Map
 from ._spatial_effects import BYM2, Autoregression, PenalisedShare

@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 
 import sklearn_sae as sae
 from sklearn_sae import SpatialFayHerriot, estimate
-from sklearn_sae.models.area_level._engine import inference
+from sklearn_sae.mixed import inference
 from sklearn_sae.models.space_time import _spatial_mse
 from tests.models.dense_area import DenseModel, assert_describes, flat_within
 

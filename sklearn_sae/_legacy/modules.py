@@ -1,4 +1,4 @@
-"""Keeps the module paths of release 0.1.0 importable, for its programs and its pickles."""
+"""Keeps the module paths of earlier releases importable, for their programs and their pickles."""
 
 import sys
 from collections.abc import Sequence
@@ -8,9 +8,18 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-_PREFIX = f"{__package__}."
-_PACKAGES = ("data", "_nested_error")
+_PREFIX = "sklearn_sae."
+_ENGINE = "models.area_level._engine"
+_PACKAGES = ("data", "_nested_error", _ENGINE)
 _MOVED = {
+    **{f"_old_{name}": f"_legacy.{name}" for name in ("blocks", "modules", "parquet")},
+    _ENGINE: "mixed",
+    **{
+        f"{_ENGINE}.{name}": f"mixed.{name}"
+        for name in "factor field inference marginal mixture parameters quadrature search".split()  # noqa: SIM905
+    },
+    f"{_ENGINE}.linear": "mixed.panel",
+    f"{_ENGINE}.population": "models.area_level._populations",
     "_nested_error": "models._nested_error",
     "_nested_error.design": "models._nested_error.design",
     "_nested_error.fit": "models._nested_error.fit",
@@ -95,10 +104,10 @@ _RENAMED = {
     ("models._area_scales", "Identity"): ("scales", "Scale"),
     ("models._area_scales", "Log"): ("scales", "BoxCox"),
     ("models._unit_blocks", "UnitBlock"): ("models._census.packed", "PackedBlock"),
-    ("data.partitions", "ParquetPartitions"): ("_old_parquet", "ParquetPartitions"),
-    ("data.protocol", "Block"): ("_old_blocks", "Block"),
-    ("data.census", "Units"): ("_old_blocks", "Units"),
-    ("data.population", "Part"): ("_old_blocks", "Part"),
+    ("data.partitions", "ParquetPartitions"): ("_legacy.parquet", "ParquetPartitions"),
+    ("data.protocol", "Block"): ("_legacy.blocks", "Block"),
+    ("data.census", "Units"): ("_legacy.blocks", "Units"),
+    ("data.population", "Part"): ("_legacy.blocks", "Part"),
 }
 
 

@@ -11,7 +11,7 @@ from typing import Protocol
 import numpy as np
 from scipy import special
 
-from ...._arrays import FloatArray
+from .._arrays import FloatArray
 
 MAX_CORRELATION = 0.999
 # A flat prior ends near this multiple of the data's spread, which keeps any posterior proper.

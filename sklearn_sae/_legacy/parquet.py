@@ -10,7 +10,7 @@ from typing import Any
 
 from pyarrow import _dataset_parquet, dataset
 
-from .frames import parquet
+from ..frames import parquet
 
 _HOOK = "__pyx_unpickle_ParquetReadOptions"
 

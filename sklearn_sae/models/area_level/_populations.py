@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._arrays import FloatArray
-from ....carriers.draws import Draws
-from .inference import Targets
-from .linear import LinearSystem, local_covariances
+from ..._arrays import FloatArray
+from ...carriers.draws import Draws
+from ...mixed.inference import Targets
+from ...mixed.panel import LinearSystem, local_covariances
 
 _VALUES_KEPT = 2_000_000
 

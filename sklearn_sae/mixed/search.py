@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._arrays import FloatArray
+from .._arrays import FloatArray
 
 # From points of shape (count, dimension) to their heights.
 Objective = Callable[[FloatArray], FloatArray]

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from ...._arrays import FloatArray
+from .._arrays import FloatArray
 from .search import Objective, Peak
 
 # No direction is taken to be wider than this, whatever the curvature at the peak.
@@ -56,13 +56,13 @@ def _gauss_hermite(f: Objective, peak: Peak) -> tuple[FloatArray, FloatArray] | 
     return points, _normalised(excess + np.log(weights))
 
 
-def _sobol(f: Objective, peak: Peak) -> tuple[FloatArray, FloatArray]:
+def _sobol(f: Objective, peak: Peak, rounds: tuple[int, ...]) -> tuple[FloatArray, FloatArray]:
     """Importance sampling on evenly spread points, each round placed by the one before."""
     from scipy.stats import qmc
 
     dimension = len(peak.point)
     centre, root = peak.point, _root(peak.curvature, is_inverse=True)
-    for power in (7, 9) if dimension <= 4 else (9, 9, 11):
+    for power in rounds:
         z = special.ndtri(
             qmc.Sobol(dimension, scramble=False).random_base2(power) + 0.5 ** (power + 1)
         )
@@ -76,18 +76,24 @@ def _sobol(f: Objective, peak: Peak) -> tuple[FloatArray, FloatArray]:
     return points, weights
 
 
-def integrate(f: Objective, peak: Peak, is_large: bool) -> tuple[FloatArray, FloatArray]:
-    """Points and weights for the density ``exp(f)``. A large problem's is often nearly normal."""
+def integrate(
+    f: Objective, peak: Peak, is_large: bool, is_coarse: bool = False
+) -> tuple[FloatArray, FloatArray]:
+    """Points and weights for the density ``exp(f)``. A large problem's is often nearly normal.
+
+    ``is_coarse`` takes fewer points, for a result whose limits come from random draws anyway.
+    """
     dimension = len(peak.point)
     if is_large and dimension <= 4 and (found := _gauss_hermite(f, peak)) is not None:
         return found
     if dimension in _GRIDS:
-        reach, count, least = (_COARSE_GRIDS if is_large else _GRIDS)[dimension]
+        reach, count, least = (_COARSE_GRIDS if is_large or is_coarse else _GRIDS)[dimension]
         z = _product(np.linspace(-reach, reach, count), dimension)
         root = _root(peak.curvature, is_inverse=True)
         points, log_weights = _stretched(f, peak.point, root, z, knee=1.5)
         weights = _normalised(log_weights)
     else:
-        (points, weights), least = _sobol(f, peak), 1e-5
+        rounds = (7, 9) if dimension <= 4 else (9, 9, 11)
+        (points, weights), least = _sobol(f, peak, (7, 7, 8) if is_coarse else rounds), 1e-5
     kept = weights > least
     return points[kept], weights[kept] / weights[kept].sum()

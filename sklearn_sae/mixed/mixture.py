@@ -1,4 +1,4 @@
-"""The posterior distribution of some true values, and the error of estimates that follows."""
+"""The posterior distribution of some true values."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,9 +7,8 @@ from typing import Protocol
 import numpy as np
 from scipy import special
 
-from ...._arrays import FloatArray
-from ....base.descriptions import AnalyticError
-from ....scales import Scale
+from .._arrays import FloatArray
+from ..scales import Scale
 
 # The directions in which the variance parameters move all estimates together.
 _MOST_DIRECTIONS = 6
@@ -109,36 +108,6 @@ class Posterior:
         variance = self.moments[1]
         size = np.where(variance > 0, np.maximum(variance, np.sum(loadings**2, axis=1)), 0.0)
         return loadings * np.sqrt(_ratio(np.ones(len(size)), size))[:, None]
-
-    def error(
-        self, values: FloatArray, link: Scale, least: FloatArray, is_joint: bool
-    ) -> AnalyticError:
-        """As ``own_errors``.
-
-        ``is_joint`` says that the values' effects are independent, so their covariance is known.
-        """
-        error = own_errors(self.marginals, values, link, least)
-        if not is_joint:
-            return error
-        mean, variance = self.marginals.moments(link)
-        gap = np.where(variance > 0, values - mean, 0.0)
-        loadings = np.column_stack([self.common * np.sqrt(variance)[:, None], gap])
-        own = np.maximum(error.mse - np.sum(loadings**2, axis=1), 0.0)
-        return AnalyticError(own, loadings, interval=error.interval)
-
-
-def own_errors(
-    marginals: Marginals, values: FloatArray, link: Scale, least: FloatArray
-) -> AnalyticError:
-    """The expected squared error of some estimates, at ``least``; and equal-tailed limits."""
-    mean, variance = marginals.moments(link)
-    mse = np.where(variance > 0, np.maximum(variance + (values - mean) ** 2, least), 0.0)
-
-    def interval(multiplier: float | FloatArray) -> tuple[FloatArray, FloatArray]:
-        lower, upper = (link.inverse(marginals.quantile(sign * multiplier)) for sign in (-1, 1))
-        return np.minimum(lower, values), np.maximum(upper, values)
-
-    return AnalyticError(mse, interval=interval)
 
 
 def _ratio(top: FloatArray, bottom: FloatArray) -> FloatArray:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from ...._arrays import FloatArray, IntArray
+from .._arrays import FloatArray, IntArray
 from .factor import Factor, Pattern
 
 # Data that weigh less than this beside the prior do not hold a component's level in place.

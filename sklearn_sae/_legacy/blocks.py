@@ -2,8 +2,8 @@
 
 import pandas as pd
 
-from ._arrays import FloatArray, IntArray
-from .frames import block
+from .._arrays import FloatArray, IntArray
+from ..frames import block
 
 
 class Block:

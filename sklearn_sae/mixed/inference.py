@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ...._arrays import FloatArray, IntArray
+from .._arrays import FloatArray, IntArray
 from .mixture import Posterior
 from .parameters import Parameter, Variance
 from .quadrature import integrate
@@ -94,6 +94,35 @@ class System(Protocol):
         """
 
 
+class VariancePosterior(NamedTuple):
+    """Their priors times a likelihood from which all else is integrated out.
+
+    Points are in the parameters' coordinates for integrating.
+    """
+
+    parameters: tuple[Parameter, ...]
+    log_likelihood: Callable[[FloatArray], FloatArray]
+
+    def natural(self, points: FloatArray) -> FloatArray:
+        """The parameters at some points."""
+        return np.array([p.integrated(u) for p, u in zip(self.parameters, points.T, strict=True)]).T
+
+    def log_density(self, points: FloatArray) -> FloatArray:
+        prior = sum(p.log_prior(u) for p, u in zip(self.parameters, points.T, strict=True))
+        return _finite(self.log_likelihood(self.natural(points)) + prior)
+
+    def mode(self, start: FloatArray | None = None) -> Peak:
+        if start is None:
+            axis = np.array([-1.0, 0.0, 0.7] if len(self.parameters) <= 3 else [0.0])
+            start = scan(self.log_density, [axis] * len(self.parameters))[0]
+        return climb(self.log_density, start, 1e-2, 2e-2)
+
+    def nodes(self, mode: Peak, is_large: bool = False, is_coarse: bool = False) -> Nodes:
+        """A quadrature, as from ``integrate``."""
+        points, weights = integrate(self.log_density, mode, is_large, is_coarse)
+        return Nodes(self.natural(points), weights)
+
+
 @dataclass(frozen=True, eq=False)
 class Inference:
     """Both are found on first use.
@@ -137,19 +166,9 @@ class Inference:
     @cached_property
     def nodes(self) -> Nodes:
         """A quadrature of the posterior, under a flat prior on the coefficients."""
-        parameters = self.system.parameters
-
-        def natural(points: FloatArray) -> FloatArray:
-            return np.array([p.integrated(u) for p, u in zip(parameters, points.T, strict=True)]).T
-
-        def density(points: FloatArray) -> FloatArray:
-            prior = sum(p.log_prior(u) for p, u in zip(parameters, points.T, strict=True))
-            return _finite(self.system.log_likelihood(natural(points), True) + prior)
-
-        axis = np.array([-1.0, 0.0, 0.7] if len(parameters) <= 3 else [0.0])
-        peak = climb(density, scan(density, [axis] * len(parameters))[0], 1e-2, 2e-2)
-        points, weights = integrate(density, peak, self.system.n_observations >= _MANY)
-        return Nodes(natural(points), weights)
+        likelihood = partial(self.system.log_likelihood, restricted=True)
+        posterior = VariancePosterior(self.system.parameters, likelihood)
+        return posterior.nodes(posterior.mode(), self.system.n_observations >= _MANY)
 
 
 def single_node(theta: FloatArray) -> Nodes:

@@ -12,10 +12,10 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ...._arrays import FloatArray, IntArray
+from .._arrays import FloatArray, IntArray
 from .inference import Nodes, Targets
-from .linear import Effects, inverted
 from .mixture import Marginals, Posterior
+from .panel import Effects, inverted
 from .parameters import Parameter
 
 _MAX_STEPS = 100

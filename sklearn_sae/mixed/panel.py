@@ -15,8 +15,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ...._arrays import BoolArray, FloatArray, IntArray
-from ...._kernels.linalg import invert_blocks
+from .._arrays import BoolArray, FloatArray, IntArray
+from .._kernels.linalg import invert_blocks
 from .field import Field, Smoother
 from .inference import Nodes, Targets
 from .mixture import NormalMixture, Posterior

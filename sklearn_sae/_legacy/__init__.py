@@ -1,0 +1,1 @@
+"""Old import paths and old pickles. Nothing that new code uses."""
