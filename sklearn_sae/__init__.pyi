@@ -1,5 +1,6 @@
 from . import datasets as datasets
 from . import diagnostics as diagnostics
+from . import effects as effects
 from . import exceptions as exceptions
 from . import feature_selection as feature_selection
 from . import metrics as metrics
@@ -30,6 +31,8 @@ from .models.cells.simple_bayes import SimpleBayes as SimpleBayes
 from .models.cells.synthetic import Synthetic as Synthetic
 from .models.design_based.direct import Direct as Direct
 from .models.design_based.greg import GREG as GREG
+from .models.generalized.glmm import GLMM as GLMM
+from .models.generalized.two_part import TwoPart as TwoPart
 from .models.poverty.ebp import EBP as EBP
 from .models.space_time.kalman_filter import KalmanFilter as KalmanFilter
 from .models.space_time.rao_yu import RaoYu as RaoYu

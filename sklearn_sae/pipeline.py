@@ -78,7 +78,8 @@ class _Stage(BaseEstimator):
         encoder = replace(
             encoder, transformers=transformers, non_linear=non_linear, output_names=names
         )
-        return replace(sample, table=after, encoder=encoder, features=None)
+        given = before if sample.given is None else sample.given
+        return replace(sample, table=after, encoder=encoder, features=None, given=given)
 
 
 def _names_out(transformer: Any, names: tuple[str, ...] | None, output: Table) -> Any:

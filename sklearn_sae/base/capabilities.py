@@ -40,6 +40,14 @@ class CanBeSimulatedInBatches(Protocol):
 
 
 @runtime_checkable
+class HasPosterior(Protocol):
+    """Gives errors and limits with no refit, where every later step can take many replicates."""
+
+    def _posterior_simulator(self, rows: Rows) -> BatchSimulator:
+        """A function that draws true values given the survey, with the estimates held fixed."""
+
+
+@runtime_checkable
 class ChoosesSimulator(Protocol):
     """For a step after the model that assumes more of the population than the model does."""
 

@@ -106,7 +106,7 @@ class Model(Quantity, Predictor):
             )
         self.domains_ = sample.domains
         self._fit_id = uuid4().int
-        return replace(sample, table=None)
+        return replace(sample, table=None, given=None)
 
     def _question_survey(self, sample: Sample) -> None:
         if self._reads_features:

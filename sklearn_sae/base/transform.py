@@ -62,5 +62,5 @@ class Transform(Step):
         state = super().__getstate__()
         # The user's own table is needed only on the way to the model.
         if "_sample" in state and self._sample.table is not None:
-            state["_sample"] = replace(self._sample, table=None)
+            state["_sample"] = replace(self._sample, table=None, given=None)
         return state

@@ -1,6 +1,6 @@
 """A model's estimates, as they travel through a pipeline during predict."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
@@ -25,6 +25,8 @@ class Estimates(Carrier):
         The current estimates, and the model's own before any later step.
     rows, model, steps
         What was asked for, the fitted model, and the whole fitted chain up to here.
+    is_held
+        Whether a batch has the survey's own estimates, and true values drawn from their posterior.
     scale
         The transform of y that the values are on; None for y's own scale.
     bounds
@@ -49,6 +51,7 @@ class Estimates(Carrier):
     rows: Rows
     model: "Model"
     steps: tuple["Step", ...]
+    is_held: bool = field(default=False, kw_only=True)
     scale: BoxCox | None = None
     bounds: "Bounds" = (-np.inf, np.inf)
     spread: FloatArray | None = None
@@ -64,6 +67,11 @@ class Estimates(Carrier):
     def last_step(self) -> "Predictor":
         """The step that gave these values."""
         return cast("Predictor", self.steps[-1])
+
+    def beside(self, truth: FloatArray) -> "Estimates":
+        """A batch in which these estimates are held, beside some draws from the posterior."""
+        values = np.repeat(self.values[None], len(truth), axis=0)
+        return replace(self, values=values, model_values=values, truth=truth, is_held=True)
 
     def __len__(self) -> int:
         return len(self.rows)

@@ -1,6 +1,6 @@
 """The rows that a prediction is wanted for, matched to a fitted survey."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any, TypeVar
@@ -101,6 +101,18 @@ class Rows:
         if population is None or self.features is None:
             return None
         return self.memo("census", partial(WatchedCensus, population, self.features, self.owner))
+
+    def census_with(self, carried: Sequence[Hashable]) -> WatchedCensus:
+        """The same, whose blocks also have the user's table with at least these columns."""
+        census = self.census
+        assert census is not None
+        census.carry(carried)
+        return census
+
+    def has_column(self, name: Hashable) -> bool:
+        """Whether the user's table or census has it."""
+        population = None if self.frame is None else self.frame._population
+        return name in population.units.columns if population else has_column(self.table, name)
 
     @property
     def X(self) -> FloatArray:

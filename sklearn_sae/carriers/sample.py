@@ -12,7 +12,7 @@ from .._arrays import FloatArray, IntArray
 from ..exceptions import TransformWarning, warn
 from ..inputs.encoding import Encoder
 from ..inputs.features import Features
-from ..inputs.tables import Table
+from ..inputs.tables import Table, take_rows
 from ..scales import BoxCox
 from .carrier import Carrier
 from .clusters import Clusters
@@ -47,6 +47,8 @@ class Sample(Carrier):
         The fitted steps so far, and the one among them that makes the estimates.
     clusters
         The clusters to which the model gives effects, or None.
+    given
+        The user's table before any feature transformer. A model keeps only what it needs of it.
     """
 
     X: FloatArray
@@ -66,6 +68,7 @@ class Sample(Carrier):
     steps: tuple["Step", ...] = ()
     model: "Model | None" = None
     clusters: Clusters | None = None
+    given: Table | None = None
 
     def __len__(self) -> int:
         return len(self.y)
@@ -145,6 +148,7 @@ class Sample(Carrier):
             design=None if self.design is None else self.design[rows],
             extras={name: values[rows] for name, values in self.extras.items()},
             table=None,
+            given=None if self.given is None else take_rows(self.given, rows),
             clusters=None if self.clusters is None else self.clusters.take(rows),
         )
 

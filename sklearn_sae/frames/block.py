@@ -1,6 +1,6 @@
 """A piece of a population, which is read piece by piece so that it need not fit in memory."""
 
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from .._arrays import FloatArray, IntArray
 
@@ -25,6 +25,8 @@ class Block(NamedTuple, Generic[Values]):
         Each line's position among the population's clusters, where the frame names them.
     variance
         The variance of each line's unit error, where a model lets it differ between units.
+    table
+        The user's own table beside the features, where a model has asked for it.
     """
 
     group: IntArray
@@ -33,6 +35,7 @@ class Block(NamedTuple, Generic[Values]):
     weight: FloatArray | None = None
     cluster: IntArray | None = None
     variance: FloatArray | None = None
+    table: Any = None
 
     @property
     def row(self) -> IntArray:

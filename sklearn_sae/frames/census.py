@@ -44,11 +44,17 @@ class Census:
         self.columns: Sequence[Any] = features.input_names or population.other_columns
         self._kept: list[Block[FloatArray]] | None = None
         self.is_kept = False
+        self._carried: list[Any] | None = None
+
+    def carry(self, columns: Sequence[Any]) -> None:
+        """From now on, give each block its table too, with at least these columns."""
+        if self._carried is None or not set(columns) <= set(self._carried):
+            self._carried, self._kept = [*(self._carried or ()), *columns], None
 
     @property
     def tables(self) -> Tables:
         """The same units, before their features are read."""
-        return Tables(self.population, self.columns)
+        return Tables(self.population, list(dict.fromkeys([*self.columns, *(self._carried or ())])))
 
     def blocks(self) -> Iterator[Block[FloatArray]]:
         """All units, sampled ones included, in the order of the user's table."""
@@ -69,7 +75,7 @@ class Census:
 
     @property
     def _reader(self) -> "_Reader":
-        return _Reader(self.features, self.columns, self.owner)
+        return _Reader(self.features, self.columns, self.owner, self._carried is not None)
 
     def means(self) -> FloatArray:
         """Each domain's mean of the features."""
@@ -107,9 +113,10 @@ class _Reader:
     features: Features
     columns: Sequence[Any]
     owner: str
+    with_table: bool = False
 
     def __call__(self, block: Block[pd.DataFrame]) -> Block[FloatArray]:
         unnamed = self.features.input_names is None
         table = block.values[list(self.columns)] if unnamed else block.values
         X = self.features.read(table, self.owner)
-        return Block(block.group, block.count, X, block.weight, block.cluster)
+        return block._replace(values=X, table=table if self.with_table else None)

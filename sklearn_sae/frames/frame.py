@@ -16,6 +16,7 @@ from ..inputs.tables import Table, as_table, get_column, has_column, read_number
 from .block import Block
 from .partitions import as_partitions
 from .population import Population
+from .reduction import Combined
 
 
 class DomainFrame(Stored):
@@ -230,6 +231,13 @@ class DomainFrame(Stored):
             raise ValueError(f"by={name!r} is no column of the frame. It has {columns}.")
         return self._population.domain_column(name)
 
+    def _distinct(self, name: Hashable) -> pd.Series:
+        """The values that a column has, which may vary within domains."""
+        if self._population is None:
+            return get_column(self._table, name, "column").drop_duplicates()
+        reduction = Combined.of(partial(_distinct_values, name), _all_distinct)
+        return self._population.reduce(reduction, [name]).result()
+
     def to_pandas(self) -> pd.DataFrame:
         """The frame as a table indexed by domain, with the size in column ``N``.
 
@@ -257,6 +265,14 @@ class DomainFrame(Stored):
 
 def _numeric_columns(columns: list[Any], block: Block[pd.DataFrame]) -> list[Any]:
     return [name for name in columns if pd.api.types.is_numeric_dtype(block.values[name])]
+
+
+def _distinct_values(name: Hashable, block: Block[pd.DataFrame]) -> pd.Series:
+    return block.values[name].drop_duplicates()
+
+
+def _all_distinct(parts: list[pd.Series]) -> pd.Series:
+    return pd.concat(parts).drop_duplicates()
 
 
 def _as_floats(columns: list[Any], table: pd.DataFrame) -> FloatArray:

@@ -89,6 +89,12 @@ class Features:
         return names
 
     @property
+    def widths(self) -> list[int]:
+        """How many columns of those matrices each of the table's gives."""
+        first = self.first_level or {}
+        return [len(self.levels[j]) - first[j] if j in first else 1 for j in range(self.count)]
+
+    @property
     def input_names(self) -> tuple[str, ...] | None:
         """The columns that the user's tables must have, before any feature transformer."""
         return self.names if self.encoder is None else self.encoder.names

@@ -263,3 +263,8 @@ def select_columns(table: Table, names: tuple[str, ...] | None, count: int, owne
             "input. Without column names on both sides, features match by position."
         )
     return table
+
+
+def take_rows(table: Table, rows: np.ndarray) -> Table:
+    """Some rows, by position."""
+    return table.iloc[rows] if isinstance(table, pd.DataFrame) else table[rows]

@@ -54,16 +54,17 @@ class Design:
         result[: self.dense.shape[1]] += values @ self.dense
         return result
 
+    def take(self, rows: IntArray) -> "Design":
+        return Design(self.dense[rows], self.cell[rows], self.levels, self.values[rows], self.size)
+
     def merged(self, *others: FloatArray) -> tuple["Design", IntArray]:
         """The rows that differ, here or in some other columns; and each row's among them."""
-        codes = self.cell
+        codes = pd.factorize(self.cell)[0]
         for column in (*self.dense.T, *self.values.T, *others):
             if codes.max() + 1 < len(codes) and np.ptp(column) > 0:
                 own, distinct = pd.factorize(column)
                 codes = pd.factorize(codes * len(distinct) + own)[0]
-        kept = first_rows(codes)
-        parts = self.dense[kept], self.cell[kept], self.levels, self.values[kept]
-        return Design(*parts, self.size), codes
+        return self.take(first_rows(codes)), codes
 
     @property
     def pairs(self) -> tuple[IntArray, IntArray]:
@@ -82,7 +83,7 @@ class PlacedDesign:
         found = np.split(pattern.find(*design.pairs), [design.size * n_dense])
         self._with_dense = found[0].reshape(design.size, n_dense)
         self._places = np.zeros((cells, width, width), dtype=np.int64)
-        self._places[:, *np.tril_indices(width)] = found[1].reshape(cells, -1)
+        self._places[:, *np.tril_indices(width)] = found[1].reshape(cells, width * (width + 1) // 2)
 
     def products(self, weights: FloatArray) -> FloatArray:
         """The entries of ``M'WM``."""

@@ -31,8 +31,8 @@ class Family:
     ----------
     requirement
         Completes "y must be ...".
-    has_dispersion
-        Whether the likelihood has a ``dispersion`` to estimate.
+    has_dispersion, may_be_dispersed
+        Whether the likelihood has a ``dispersion`` to estimate, and whether the default fit has.
     small_domains_vary_more
         Whether the default gives small domains a larger variance of their effects.
     """
@@ -40,6 +40,7 @@ class Family:
     link: ClassVar[Link] = IDENTITY
     requirement: ClassVar[str] = ""
     has_dispersion: ClassVar[bool] = True
+    may_be_dispersed: ClassVar[bool] = True
     small_domains_vary_more: ClassVar[bool] = True
 
     dispersion: float = 1.0
@@ -68,13 +69,13 @@ class Family:
         """Sums of ``count`` independent units each, which have this mean and this variance."""
         raise NotImplementedError
 
-    def matched(self, y: FloatArray, mean: FloatArray, weights: FloatArray, dof: float) -> Self:
-        """With the dispersion at which Pearson's statistic equals its degrees of freedom.
+    def matched(self, squares: FloatArray, mean: FloatArray, weights: FloatArray) -> Self:
+        """With the dispersion at which these squared residuals are as large as expected.
 
         Unlike the most likely one, it gives the right variance if the distribution's shape is wrong.
         """
-        squares = (y - mean) ** 2 / replace(self, dispersion=1.0).variance(mean)
-        return replace(self, dispersion=float(weights @ squares / dof))
+        squares = squares / replace(self, dispersion=1.0).variance(mean)
+        return replace(self, dispersion=float(np.average(squares, weights=weights)))
 
     @property
     def free(self) -> FloatArray:
@@ -121,7 +122,7 @@ class Normal(Family):
 class Binomial(Family):
     """y is a share of successes, and a row's weight includes its number of trials."""
 
-    link, requirement, has_dispersion = LOGIT, "0 or 1", False
+    link, requirement, has_dispersion, may_be_dispersed = LOGIT, "0 or 1", False, False
 
     def variance(self, mean: FloatArray) -> FloatArray:
         return mean * (1 - mean)
@@ -142,8 +143,6 @@ class Binomial(Family):
         successes = rng.binomial(trials.astype(np.int64), np.clip(mean / trials, 0, 1))
         return np.minimum(successes, count)
 
-    def matched(self, y: FloatArray, mean: FloatArray, weights: FloatArray, dof: float) -> Self:
-        return self
 
 
 @dataclass(frozen=True)
@@ -173,8 +172,8 @@ class Poisson(Family):
     ) -> FloatArray:
         return _draw_counts(mean, variance, rng)
 
-    def matched(self, y: FloatArray, mean: FloatArray, weights: FloatArray, dof: float) -> Self:
-        return replace(self, dispersion=max(super().matched(y, mean, weights, dof).dispersion, 1))
+    def matched(self, squares: FloatArray, mean: FloatArray, weights: FloatArray) -> Self:
+        return replace(self, dispersion=max(super().matched(squares, mean, weights).dispersion, 1))
 
 
 @dataclass(frozen=True)
@@ -199,11 +198,11 @@ class NegativeBinomial(Poisson):
         excess = 1 + self.dispersion * mean
         return (y - mean) / excess, mean / excess * (1 + self.dispersion * y) / excess
 
-    def matched(self, y: FloatArray, mean: FloatArray, weights: FloatArray, dof: float) -> Self:
-        squares = weights * (y - mean) ** 2 / mean
+    def matched(self, squares: FloatArray, mean: FloatArray, weights: FloatArray) -> Self:
+        squares = weights * squares / (mean * weights.sum())
 
         def surplus(log_dispersion: float) -> float:
-            return float(np.sum(squares / (1 + np.exp(log_dispersion) * mean)) - dof)
+            return float(np.sum(squares / (1 + np.exp(log_dispersion) * mean)) - 1)
 
         low, high = np.log([1e-6, 1e9]) - np.log(mean.mean())
         if surplus(low) <= 0 or surplus(high) >= 0:
@@ -271,21 +270,21 @@ class Tweedie(Gamma):
         share = rng.poisson(rate) / rate
         return draw_gamma(share * mean, share * variance * (self.power - 1), rng)
 
-    def matched(self, y: FloatArray, mean: FloatArray, weights: FloatArray, dof: float) -> Self:
+    def matched(self, squares: FloatArray, mean: FloatArray, weights: FloatArray) -> Self:
         """The power is the slope of a gamma regression of the squared residuals on the log mean.
 
         A beta(2, 2) prior keeps it between 1 and 2.
         """
         logs = np.log(mean) - np.average(np.log(mean), weights=weights)
-        squares = (y / mean - 1) ** 2 + _TINY
-        count = effective_count(squares * np.exp((2 - self.power) * logs), weights)
+        relative = squares / mean**2
+        count = effective_count(relative * np.exp((2 - self.power) * logs), weights)
 
         def slope(power: float) -> float:
-            tilted = np.average(logs, weights=weights * squares * np.exp((2 - power) * logs))
+            tilted = np.average(logs, weights=weights * relative * np.exp((2 - power) * logs))
             return float(count / 2 * tilted + 1 / (power - 1) - 1 / (2 - power))
 
         power = optimize.brentq(slope, 1 + 1e-12, 2 - 1e-12)
-        return Family.matched(replace(self, power=power), y, mean, weights, dof)
+        return Family.matched(replace(self, power=power), squares, mean, weights)
 
     @property
     def free(self) -> FloatArray:

@@ -20,6 +20,10 @@ class Link:
     def inverse(self, eta: FloatArray) -> FloatArray:
         return eta
 
+    def slope(self, mean: FloatArray) -> FloatArray:
+        """The derivative of the mean in the linear predictor."""
+        return np.ones(mean.shape)
+
     def mean(self, eta: FloatArray, variance: FloatArray) -> FloatArray:
         """The mean of the inverse, where the linear predictor is normal."""
         return eta
@@ -44,6 +48,9 @@ class LogLink(Link):
     def inverse(self, eta: FloatArray) -> FloatArray:
         return np.exp(np.clip(eta, -_LARGEST, _LARGEST))
 
+    def slope(self, mean: FloatArray) -> FloatArray:
+        return mean
+
     def mean(self, eta: FloatArray, variance: FloatArray) -> FloatArray:
         return self.inverse(eta + variance / 2)
 
@@ -64,15 +71,24 @@ class LogitLink(Link):
         odds_against += 1
         return 1 / odds_against
 
-    def mean(self, eta: FloatArray, variance: FloatArray) -> FloatArray:
-        count = int(min(7 + 8 * np.max(variance, initial=0.0), 60))
+    def slope(self, mean: FloatArray) -> FloatArray:
+        return np.maximum(mean * (1 - mean), 1e-100)
+
+    def _average(self, eta: FloatArray, variance: FloatArray, count: int) -> FloatArray:
         nodes, weights = np.polynomial.hermite_e.hermegauss(count)
-        sd, weights = np.sqrt(variance), weights / weights.sum()
-        return sum(w * self.inverse(eta + z * sd) for z, w in zip(nodes, weights, strict=True))
+        sd, total = np.sqrt(variance), np.zeros(eta.shape)
+        for node, weight in zip(nodes, weights / weights.sum(), strict=True):
+            total += weight * self.inverse(eta + node * sd)
+        return total
+
+    def mean(self, eta: FloatArray, variance: FloatArray) -> FloatArray:
+        """A wide distribution takes more nodes. Each value's number depends on it alone."""
+        is_wide, means = variance > 0.5, self._average(eta, variance, 9)
+        means[is_wide] = self._average(eta[is_wide], variance[is_wide], 31)
+        return means
 
     def rough_mean(self, eta: FloatArray, variance: FloatArray) -> FloatArray:
-        """By the probit's closed form (Zeger, Liang and Albert 1988)."""
-        return self.inverse(eta / np.sqrt(1 + 0.346 * variance) if np.any(variance) else eta)
+        return self._average(eta, variance, 4)
 
     def unit(self, y: FloatArray) -> float:
         return 1.0

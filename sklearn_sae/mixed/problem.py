@@ -24,6 +24,7 @@ from .terms import Term
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
+_FEW_NODES, _FEW_WEIGHTS = np.array([[-1], [0], [1]]) * 3**0.5, np.array([[1], [4], [1]]) / 6
 _MAX_SWEEPS, _MAX_ROUNDS = 200, 40
 # In posterior standard deviations, and in logs of the effects' standard deviations.
 _SETTLED, _VARIANCES_SETTLED = 1e-3, 2e-2
@@ -47,6 +48,7 @@ class Problem:
     """The first term is the coefficients, led by the intercept.
 
     A row's log-likelihood counts ``weights`` times, and ``offset`` adds to its linear predictor.
+    ``holds_dispersion`` is for a model whose effects take up all that a dispersion could.
     Rows that differ only in y are merged, so a large poll costs little more than a small one.
     """
 
@@ -57,8 +59,9 @@ class Problem:
         family: Family,
         weights: FloatArray,
         offset: FloatArray,
+        holds_dispersion: bool = False,
     ) -> None:
-        self.family, self.weights = family, weights
+        self.family, self.weights, self._holds_dispersion = family, weights, holds_dispersion
         self.design, self.of_rows = design.merged(offset)
         self.offset = offset[first_rows(self.of_rows)]
         self.totals = np.bincount(self.of_rows, weights)
@@ -86,14 +89,18 @@ class Problem:
     def start(self, y: FloatArray, level: float) -> Approximation:
         """With an intercept alone."""
         zeros = np.zeros(len(self.totals))
-        family = self._matched(self.family, y, level + self.offset, self.weights.sum())
+        family = self._matched(self.family, y, level + self.offset, zeros)
         return Approximation(family, zeros, zeros, Evidence(zeros, zeros))
 
-    def _matched(self, family: Family, y: FloatArray, eta: FloatArray, dof: float) -> Family:
-        mean = family.link.inverse(eta)[self.of_rows]
+    def _matched(self, family: Family, y: FloatArray, eta: FloatArray, variance: FloatArray) -> Family:
+        """The residuals are averaged over the posterior. Those at its mean would be too small."""
+        if self._holds_dispersion or not family.may_be_dispersed:
+            return family
+        means = family.link.inverse(eta + np.sqrt(variance) * _FEW_NODES)[:, self.of_rows]
         # A perfect fit would have infinite weights.
-        rounding = 1e-7 * (family.link.unit(y) if family.link.name == "identity" else mean)
-        return family.matched(mean + np.hypot(y - mean, rounding), mean, self.weights, dof)
+        rounding = 1e-7 * (family.link.unit(y) if family.link.name == "identity" else means)
+        squares, weights = (y - means) ** 2 + rounding**2, _FEW_WEIGHTS * self.weights
+        return family.matched(squares.ravel(), means.ravel(), weights.ravel())
 
     def approximate(
         self, y: FloatArray, level: float, theta: FloatArray, found: Approximation
@@ -114,9 +121,7 @@ class Problem:
             share = 1.0 if is_linear else pace / max(np.abs(step).max() / _LONGEST_STEP, 1.0)
             change = np.max((np.abs(step) + np.abs(spread**0.5 - variance**0.5)) / spread**0.5)
             mean, variance, last = mean + share * step, variance + share * (spread - variance), step
-            dof = self.weights.sum() - self.totals @ (weight * spread)
-            if dof >= 1:
-                family = self._matched(family, y, base + mean, dof)
+            family = self._matched(family, y, base + mean, variance)
             if not change > _SETTLED:
                 break
         return Approximation(family, mean, variance, evidence, bool(change <= _SETTLED))

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from .._arrays import FloatArray, IntArray
 from .field import IntrinsicField
-from .parameters import Correlation, Parameter, Share, Variance
+from .parameters import Correlation, Parameter, Variance
 
 # Makes an intrinsic field's precision invertible, and is too small to change its effects.
 _JITTER = 1e-6
@@ -38,6 +38,10 @@ class Term:
     def scales(self, theta: FloatArray) -> FloatArray:
         """One for each effect, or one for all."""
         return np.sqrt(theta[:, :1])
+
+    def described(self, theta: FloatArray) -> dict[str, float]:
+        """One set of the parameters by name, for a summary."""
+        return {"variance": theta[0]}
 
     @property
     def pairs(self) -> tuple[IntArray, IntArray]:
@@ -71,17 +75,19 @@ class Coefficients(Term):
 
 @dataclass(frozen=True, eq=False)
 class Sized(Term):
-    """Independent, with a share of the variance in proportion to each level's ``smallness``."""
+    """Independent, with a second variance in proportion to each level's ``smallness``."""
 
     smallness: FloatArray
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        return self.variance, Share()
+        return self.variance, self.variance
 
     def scales(self, theta: FloatArray) -> FloatArray:
-        variance, share = theta[:, :1], theta[:, 1:]
-        return np.sqrt(variance * (1 - share + share * self.smallness))
+        return np.sqrt(theta[:, :1] + theta[:, 1:] * self.smallness)
+
+    def described(self, theta: FloatArray) -> dict[str, float]:
+        return {"variance": theta.sum(), "share that follows size": theta[1] / theta.sum()}
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,6 +131,9 @@ class Autoregressive(Term):
     @property
     def parameters(self) -> tuple[Parameter, ...]:
         return self.variance, Correlation()
+
+    def described(self, theta: FloatArray) -> dict[str, float]:
+        return {"variance": theta[0], "autocorrelation": theta[1]}
 
     @cached_property
     def _successions(self) -> tuple[IntArray, IntArray]:

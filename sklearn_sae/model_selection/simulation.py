@@ -212,7 +212,7 @@ def simulate(
     n_replicates: int = 1000,
     mse: str | Mapping[Any, str | None] | None = None,
     level: float = 0.95,
-    n_resamples: int = 200,
+    n_resamples: int | None = None,
     random_state: Any = None,
     n_jobs: int | None = None,
 ) -> Simulation:

@@ -32,7 +32,7 @@ def report(
     by: Any = None,
     mse: str | None = "auto",
     level: float = 0.95,
-    n_resamples: int = 200,
+    n_resamples: int | None = None,
     random_state: Any = 0,
     n_jobs: int | None = None,
 ) -> Report:

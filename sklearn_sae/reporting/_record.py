@@ -23,6 +23,7 @@ _LIBRARIES = {
 _METHODS = {
     "analytic": "By formula",
     "jackknife": "By the jackknife",
+    "posterior": "From {n_resamples:,} joint draws of the posterior distribution",
     "bootstrap": "By the bootstrap, with {n_resamples:,} replicates, of which {n_failed:,} failed",
     None: "Not computed",
 }

@@ -5,14 +5,12 @@ from typing import Any
 import numpy as np
 
 from .._arrays import FloatArray
-from ..base import run_chain
 from ..base.descriptions import AnalyticError
 from ..carriers.estimates import Estimates
-from ..exceptions import collect_warnings
 from ..inputs.limits import require_memory
 from ..models.area_level._effects_model import EffectsModel
 from ..parallel import seed_sequence
-from .bootstrap import bootstrap
+from .bootstrap import bootstrap, posterior_simulator
 from .errors import analytic_error
 from .intervals import each_quantity, link_of, studentised_errors
 from .replicates import Replicates
@@ -40,11 +38,12 @@ def draw_true_values(
         rng = np.random.default_rng(seed_sequence(random_state))
         draws = _from_formula(values, error, rng, count)
     else:
-        replicates = bootstrap(estimates, reporting, count, random_state, n_jobs).replicates
-        with collect_warnings():
-            spread = run_chain(estimates.steps, estimates.rows, with_spread=True).spread
-        spread = None if spread is None else reporting.spread(spread)
-        draws = _from_replicates(estimates, values, spread, replicates)
+        posterior = posterior_simulator(estimates)
+        drawn = bootstrap(estimates, reporting, count, random_state, n_jobs, posterior).replicates
+        if posterior is None or drawn.truth is None:
+            draws = _from_replicates(estimates, values, reporting.spread_of(estimates), drawn)
+        else:
+            draws = drawn.truth
     return np.clip(draws, *estimates.bounds)
 
 

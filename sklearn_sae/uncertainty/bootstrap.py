@@ -17,6 +17,7 @@ from ..base.capabilities import (
     CanBeSimulatedInBatches,
     ChoosesSimulator,
     DrawsFromDesign,
+    HasPosterior,
     offered,
     require,
 )
@@ -41,11 +42,15 @@ _FAILURES = (ValueError, ArithmeticError)  # LinAlgError is a ValueError
 
 
 class Bootstrapped(NamedTuple):
-    """The replicates that did not fail, their MSE, and the tallies for the table's ``attrs``."""
+    """The replicates that did not fail, their MSE, and the tallies for the table's ``attrs``.
+
+    ``method`` is "bootstrap", or "posterior" where nothing was fitted again.
+    """
 
     replicates: Replicates
     mse: FloatArray
     counts: dict[str, int]
+    method: str
 
 
 class _Outcome(NamedTuple):
@@ -88,6 +93,7 @@ class _Runner:
             estimates = self._run(rng, count, outcome.counts)
         stalled = any(isinstance(warning, ConvergenceWarning) for warning in caught)
         outcome.counts["n_not_converged"] += stalled
+        outcome.counts["n_held"] += estimates.is_held
         assert estimates.truth is not None
         shape, mean = estimates.values.shape, self.reporting.mean
         spread = None if estimates.spread is None else _in_shape(estimates.spread, shape)
@@ -182,17 +188,29 @@ class _Batches(_Runner):
         return outcome
 
 
-def _runner(estimates: Estimates, reporting: Reporting) -> _Runner:
-    model, later = split_chain(estimates.steps)
-    if all(step._takes_batches and step._own_weights is None for step in later):
-        simulate = None
-        if design_based := offered(model, DrawsFromDesign):
+def _takes_batches(estimates: Estimates) -> bool:
+    later = split_chain(estimates.steps)[1]
+    return all(step._takes_batches and step._own_weights is None for step in later)
+
+
+def posterior_simulator(estimates: Estimates) -> BatchSimulator | None:
+    """What draws true values given the survey, if the whole chain can take such draws."""
+    model = offered(estimates.model, HasPosterior)
+    if model is None or not _takes_batches(estimates):
+        return None
+    with collect_warnings():  # predicting has already given them
+        return model._posterior_simulator(estimates.rows)
+
+
+def _runner(estimates: Estimates, reporting: Reporting, simulate: BatchSimulator | None) -> _Runner:
+    if simulate is None and _takes_batches(estimates):
+        if design_based := offered(estimates.model, DrawsFromDesign):
             simulate = design_based._design_simulator(estimates.rows)
-        elif batched := offered(model, CanBeSimulatedInBatches):
+        elif batched := offered(estimates.model, CanBeSimulatedInBatches):
             simulate = batched._batch_simulator(estimates.rows)
-        if simulate is not None:
-            return _Batches(estimates, reporting, simulate)
-    return _Refits(estimates, reporting)
+    if simulate is None:
+        return _Refits(estimates, reporting)
+    return _Batches(estimates, reporting, simulate)
 
 
 def bootstrap(
@@ -201,8 +219,12 @@ def bootstrap(
     n_resamples: int,
     random_state: Any,
     n_jobs: int | None,
+    posterior: BatchSimulator | None = None,
 ) -> Bootstrapped:
-    """Draw populations from the fitted model, and run the whole chain on each one's survey."""
+    """Draw populations from the fitted model, and run the whole chain on each one's survey.
+
+    With a ``posterior``, the survey stays as it is, and only the true values are drawn.
+    """
     values = reporting.mean(estimates.values)
     require_memory(
         8 * n_resamples * values.size,
@@ -210,7 +232,8 @@ def bootstrap(
         "Use fewer replicates or rows.",
     )
     with collect_warnings():  # predicting has already given them
-        runner = _runner(estimates, reporting)
+        runner = _runner(estimates, reporting, posterior)
+    runner.needs_values |= posterior is not None
     sizes = list(runner.task_sizes(n_resamples))
     seeds = seed_sequence(random_state).spawn(len(sizes))
     gathered = Gathered(n_resamples, values.shape)
@@ -228,7 +251,8 @@ def bootstrap(
     counts = {"n_resamples": n_resamples, "n_failed": n_resamples - len(replicates.values)}
     counts |= {name: int(tallies[name]) for name in ("n_not_converged", "n_clipped")}
     _report(counts, errors[0] if errors else "an estimate was not finite.")
-    return Bootstrapped(replicates, mean_squared_errors(replicates), counts)
+    method = "posterior" if tallies["n_held"] else "bootstrap"
+    return Bootstrapped(replicates, mean_squared_errors(replicates), counts, method)
 
 
 def _report(counts: dict[str, int], first_error: str) -> None:

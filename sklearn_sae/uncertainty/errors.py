@@ -5,17 +5,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arrays import FloatArray
-from ..base import run_chain
 from ..base.capabilities import analytic_error_of
 from ..base.descriptions import AnalyticError
 from ..carriers.estimates import Estimates
-from ..exceptions import ResamplingWarning, collect_warnings, warn
-from .bootstrap import bootstrap
-from .intervals import analytic_interval, bootstrap_interval, reach_the_ends
+from ..exceptions import ResamplingWarning, warn
+from .bootstrap import bootstrap, posterior_simulator
+from .intervals import analytic_interval, bootstrap_interval, posterior_interval, reach_the_ends
 from .jackknife import jackknife
 from .reporting import Reporting
 
 METHODS = ("auto", "analytic", "bootstrap", "jackknife", None)
+_REFITS, _POSTERIOR_DRAWS = 200, 1000
 
 
 class Errors(NamedTuple):
@@ -38,7 +38,7 @@ def measure(
     method: str | None = "auto",
     level: float = 0.95,
     simultaneous: str | None = None,
-    n_resamples: int = 200,
+    n_resamples: int | None = None,
     random_state: Any = 0,
     n_jobs: int | None = None,
 ) -> Errors:
@@ -59,23 +59,26 @@ def measure(
             ", and that of an earlier step would not be theirs. Use mse='bootstrap' or 'auto'."
         )
     else:
+        posterior = posterior_simulator(estimates) if method == "auto" else None
+        n_resamples = n_resamples or (_REFITS if posterior is None else _POSTERIOR_DRAWS)
         if level * (n_resamples + 1) > n_resamples + 1e-9:
             warn(
                 f"{n_resamples} replicates are too few for level={level}, so the intervals are too "
                 f"short. Use at least {int(np.ceil(level / (1 - level) - 1e-9))}.",
                 ResamplingWarning,
             )
-        replicates, mse, counts = bootstrap(estimates, reporting, n_resamples, random_state, n_jobs)
-        with collect_warnings():
-            spread = run_chain(estimates.steps, estimates.rows, with_spread=True).spread
-        spread = None if spread is None else reporting.spread(spread)
-        notes = {"mse": "bootstrap", **counts}  # type: ignore[dict-item]
-        lower, upper = bootstrap_interval(
-            estimates, values, spread, replicates, level, simultaneous
-        )
+        drawn = bootstrap(estimates, reporting, n_resamples, random_state, n_jobs, posterior)
+        mse, notes = drawn.mse, {"mse": drawn.method, **drawn.counts}  # type: ignore[dict-item]
+        if posterior is None:
+            spread = reporting.spread_of(estimates)
+            lower, upper = bootstrap_interval(
+                estimates, values, spread, drawn.replicates, level, simultaneous
+            )
+        else:
+            lower, upper = posterior_interval(values, drawn.replicates, level, simultaneous)
     lower, upper = np.clip(lower, *estimates.bounds), np.clip(upper, *estimates.bounds)
     if (
-        notes["mse"] == "bootstrap"
+        notes["mse"] in ("bootstrap", "posterior")
         and estimates.rows.unit_level
         and estimates.rows.sizes is not None
     ):

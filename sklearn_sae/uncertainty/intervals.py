@@ -207,6 +207,31 @@ def bootstrap_interval(
     return np.minimum(lower, values), np.maximum(upper, values)
 
 
+def posterior_interval(
+    values: FloatArray, replicates: Replicates, level: float, family: str | None
+) -> tuple[FloatArray, FloatArray]:
+    """Equal tails of the true values' draws.
+
+    Where a later step has moved an estimate off their mean, the limit on that side moves as far.
+    """
+    draws = replicates.truth
+    assert draws is not None
+    centre, tail = draws.mean(axis=0), (1 + level) / 2
+    below, above = (np.maximum(_upper_quantile(s * (draws - centre), tail), 0) for s in (-1, 1))
+    factor: Any = 1.0
+    if family == "multivariate_t":
+        reach = np.where(draws < centre, below, above)
+        worst = np.max(np.abs(draws - centre) / np.where(reach > 0, reach, np.inf), axis=-1)
+        factor = np.maximum(_upper_quantile(worst[..., None], level), 1.0)
+    elif family is not None:  # these tails lie beyond the draws, so normal theory extends them
+        normal = AnalyticError(np.ones(values.shape[-1]))
+        factor = multiplier(normal, level, family) / multiplier(normal, level, None)
+    lower = np.minimum(values, centre) - factor * below
+    if family is None:  # the draws' own range holds what was observed
+        lower = np.maximum(lower, np.minimum(draws.min(axis=0), values))
+    return lower, np.maximum(values, centre) + factor * above
+
+
 def reach_the_ends(
     lower: FloatArray, upper: FloatArray, bounds: Bounds, sizes: FloatArray
 ) -> tuple[FloatArray, FloatArray]:

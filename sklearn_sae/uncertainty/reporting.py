@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import FloatArray
+from ..base import run_chain
 from ..base.descriptions import AnalyticError
 from ..carriers.cluster_rows import ClusterRows
 from ..carriers.estimates import Estimates
+from ..exceptions import collect_warnings
 from ..frames.regions import Regions
 
 
@@ -41,6 +43,12 @@ class Reporting:
     def spread(self, spread: FloatArray) -> FloatArray:
         """The same, as standard deviations."""
         return spread if self._shares is None else np.sqrt(self.variance(spread**2))
+
+    def spread_of(self, estimates: Estimates) -> FloatArray | None:
+        """That of a chain's own estimates, by which the bootstrap studentises."""
+        with collect_warnings():
+            spread = run_chain(estimates.steps, estimates.rows, with_spread=True).spread
+        return None if spread is None else self.spread(spread)
 
     def error(self, error: AnalyticError | None) -> AnalyticError | None:
         """An analytic error; None if it lacks the covariances that regions need."""

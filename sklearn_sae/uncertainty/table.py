@@ -26,7 +26,7 @@ def estimate(
     *,
     mse: str | None = "auto",
     level: float = 0.95,
-    n_resamples: int = 200,
+    n_resamples: int | None = None,
     random_state: Any = None,
     n_jobs: int | None = None,
     by: Any = None,
@@ -42,12 +42,14 @@ def estimate(
         The domains. ``Direct`` and area-level models need no sizes, and without a frame they
         give the survey's own domains.
     mse : {"auto", "analytic", "bootstrap", "jackknife", None}, default="auto"
-        "auto" is analytic where a formula holds for the whole chain, and else the parametric
-        bootstrap, which fits every step again in each replicate.
+        "auto" is analytic where a formula holds for the whole chain. Otherwise it draws from the
+        model's posterior, if there is one; or it is the parametric bootstrap, which fits every
+        step again in each replicate. A Bayesian area-level model is never fitted again.
     level : float, default=0.95
         The intervals' coverage.
-    n_resamples : int, default=200
-        Bootstrap replicates. The MSE has a relative error near ``sqrt(2 / n_resamples)``.
+    n_resamples : int, optional
+        By default, 200 bootstrap replicates, or 1,000 draws for a model such as ``GLMM``. The MSE
+        has a relative error near ``sqrt(2 / n_resamples)``.
     random_state : int, NumPy generator or None, default=None
         Seeds the bootstrap.
     n_jobs : int, optional
@@ -84,10 +86,10 @@ def estimate(
     check_choice("simultaneous", simultaneous, FAMILIES)
     if not isinstance(level, Real) or not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
-    if not isinstance(n_resamples, Integral) or n_resamples < 2:
+    if n_resamples is not None and (not isinstance(n_resamples, Integral) or n_resamples < 2):
         raise ValueError(f"n_resamples must be a whole number from 2 up, not {n_resamples!r}.")
     estimates, by = estimates_to_report(model, frame, by)
-    options = mse, level, simultaneous, int(n_resamples), random_state, n_jobs
+    options = mse, level, simultaneous, n_resamples and int(n_resamples), random_state, n_jobs
     last = estimates.last_step
     if not isinstance(last, Direct) or last._outputs() is None:
         return _table(estimates, by, *options)
@@ -110,7 +112,7 @@ def _table(
     mse: str | None,
     level: float,
     simultaneous: str | None,
-    n_resamples: int,
+    n_resamples: int | None,
     random_state: Any,
     n_jobs: int | None,
 ) -> pd.DataFrame:

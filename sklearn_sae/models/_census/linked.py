@@ -59,7 +59,7 @@ class LinkedCensus:
             weight = self._link(row, X) if keep_observed else self._link(row[:0], X[:0])
         else:
             if rows.sizes is not None and not is_linear:
-                _require_equal_units(rows, row, X)
+                require_equal_units(rows, row, X)
             weight = np.ones(len(row) if keep_observed else 0)
         linked = np.flatnonzero(weight)
         self.observed, self.observed_row = inside[linked], row[linked]
@@ -199,7 +199,7 @@ def _totals(
     return totals
 
 
-def _require_equal_units(rows: Rows, row: IntArray, X: FloatArray) -> None:
+def require_equal_units(rows: Rows, row: IntArray, X: FloatArray) -> None:
     """Domain means are a census only if the features describe domains, not units."""
     if not X.shape[1]:
         return

@@ -1,6 +1,5 @@
 """The base of the area-level models that run on the engine."""
 
-from dataclasses import replace
 from operator import is_
 from typing import Any, ClassVar
 
@@ -267,8 +266,6 @@ class EffectsModel(AreaLevelModel):
         draw = self._inference.system.draw_given_data(self._inference.nodes, targets, places)
 
         def simulate(rng: np.random.Generator, count: int) -> Estimates:
-            truth = self._true_values(draw(rng, count), rows, ranks, rng)
-            values = np.repeat(estimates.values[None], count, axis=0)
-            return replace(estimates, values=values, model_values=values, truth=truth)
+            return estimates.beside(self._true_values(draw(rng, count), rows, ranks, rng))
 
         return simulate

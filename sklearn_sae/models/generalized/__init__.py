@@ -1,0 +1,1 @@
+"""Unit-level models of any outcome with any effects."""
