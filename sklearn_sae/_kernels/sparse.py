@@ -9,7 +9,7 @@ values from ``value_start[s]`` on, column by column. D is stored in place of L's
 import numpy as np
 
 from .._arrays import FloatArray, IntArray
-from .jit import kernel, vector_kernel
+from .jit import kernel, part, vector_kernel
 
 # first, row_start, rows, value_start, and the panel of each column.
 Panels = tuple[IntArray, IntArray, IntArray, IntArray, IntArray]
@@ -70,7 +70,7 @@ def locate(panels: Panels, of_rows: IntArray, of_columns: IntArray) -> IntArray:
     return places
 
 
-@kernel
+@part()
 def _column_in_ancestor(
     panels: Panels, own: IntArray, i: int, relative: IntArray, new: bool
 ) -> int:
@@ -86,11 +86,12 @@ def _column_in_ancestor(
     return value_start[s] + (own[i] - first[s]) * (row_start[s + 1] - row_start[s])
 
 
-@vector_kernel
+@part(vector=True)
 def _outer_products(block: FloatArray, count: int, i: int, total: FloatArray) -> None:
     """Column i of ``L D L'`` from row i down, over a panel's first ``count`` columns."""
     length = block.shape[1] - i
-    total[:length] = 0.0
+    for k in range(length):
+        total[k] = 0.0
     for j in range(0, count - 3, 4):  # four at a time, to pass over the total less often
         a, b, c, d = block[j, i:], block[j + 1, i:], block[j + 2, i:], block[j + 3, i:]
         fa, fb = a[0] * block[j, j], b[0] * block[j + 1, j + 1]
@@ -104,12 +105,30 @@ def _outer_products(block: FloatArray, count: int, i: int, total: FloatArray) ->
             total[k] += fa * a[k]
 
 
+@part(vector=True)
+def _eliminate_alone(panels: Panels, s: int, values: FloatArray, relative: IntArray) -> float:
+    """Factorise a panel of one column, as each level of an independent effect is. Gives its pivot."""
+    _, row_start, rows, value_start, panel = panels
+    own, start = rows[row_start[s] : row_start[s + 1]], value_start[s]
+    pivot, height = values[start], len(own)
+    for i in range(1, height):
+        target = _column_in_ancestor(panels, own, i, relative, panel[own[i]] != panel[own[i - 1]])
+        factor = values[start + i] / pivot
+        for k in range(i, height):
+            values[np.uint64(target + relative[k])] -= factor * values[np.uint64(start + k)]
+        values[start + i] = factor
+    return pivot
+
+
 @vector_kernel
 def _factorise(panels: Panels, values: FloatArray) -> float:
     """Overwrite the matrix with its factor. Returns the log determinant, or NaN if singular."""
     first, row_start, rows, value_start, panel = panels
     total, relative, logdet = np.empty(len(panel)), np.empty(len(panel), np.int64), 0.0
     for s in range(len(first) - 1):
+        if first[s + 1] - first[s] == 1:
+            logdet += np.log(_eliminate_alone(panels, s, values, relative))
+            continue
         own, width = rows[row_start[s] : row_start[s + 1]], first[s + 1] - first[s]
         height = len(own)
         block = values[value_start[s] : value_start[s + 1]].reshape(width, height)

@@ -144,7 +144,6 @@ class Binomial(Family):
         return np.minimum(successes, count)
 
 
-
 @dataclass(frozen=True)
 class Poisson(Family):
     """With a dispersion above 1, which only ``matched`` gives, it is the quasi-Poisson."""

@@ -13,6 +13,10 @@ from .inference import Nodes, VariancePosterior
 from .system import Evidence, System
 from .terms import Term
 
+_DRAWS_PER_FACTOR = 8
+# The variance parameters are few, so they move the means in few directions.
+_DIRECTIONS = 16
+
 
 @dataclass(frozen=True, eq=False)
 class Fit:
@@ -48,11 +52,16 @@ class Fit:
         return self.nodes.weights @ self.nodes.values
 
     @cached_property
+    def posterior(self) -> "Posterior":
+        """For the survey's own levels."""
+        return Posterior(self, self.terms)
+
+    @cached_property
     def posterior_nodes(self) -> Nodes:
         """Errors allow for those of the variances, even if the estimates take them as known."""
         if len(self.nodes.weights) > 1 or not self.nodes.values.size:
             return self.nodes
-        own = Posterior(self, self.terms)
+        own = self.posterior
         likelihood = partial(own.system.log_likelihood, own.evidence)
         variances = VariancePosterior(own.system.parameters, likelihood)
         return variances.nodes(variances.mode(), is_coarse=True)
@@ -75,14 +84,23 @@ class Posterior:
         self.evidence.precision[system.pattern.find(*pairs)] = fit.evidence.precision
         self.evidence.shift[places] = fit.evidence.shift
 
-        values, weights = fit.nodes
-        means = np.vstack([each.mean for each in system.each_given(self.evidence, values)])
-        self.mean = weights @ means
+        rows, columns = (each[system.prior_places] for each in system.pattern.pairs)
+        is_new = np.isin(np.arange(system.size), places, invert=True)
+        if terms is not fit.terms and not np.any(
+            (is_new[rows] | is_new[columns]) & (rows != columns)
+        ):
+            self._means = np.zeros((len(fit.nodes.weights), system.size))
+            self._means[:, places] = fit.posterior._means  # new independent levels move no others
+        else:
+            given = system.each_given(self.evidence, fit.nodes.values)
+            self._means = np.vstack([each.mean for each in given])
+        self.mean = fit.nodes.weights @ self._means
         # The covariance given the variances is taken at their mean. It moves only the second
         # order of an expectation, and draws do not use it.
         self.covariance = system.given(self.evidence, fit.theta).covariance()[0]
         rows, columns = system.pattern.pairs
-        for apart in np.sqrt(weights)[:, None] * (means - self.mean):
+        between = np.sqrt(fit.nodes.weights)[:, None] * (self._means - self.mean)
+        for apart in np.linalg.eigh(between @ between.T)[1][:, -_DIRECTIONS:].T @ between:
             self.covariance += apart[rows] * apart[columns]
 
     def moments(self, design: Design) -> tuple[FloatArray, FloatArray]:
@@ -95,11 +113,15 @@ class Posterior:
     ) -> tuple[FloatArray, FloatArray, FloatArray]:
         """Joint draws, a row each: x, the variance parameters, and a factor of the dispersion."""
         nodes, dof = self.fit.posterior_nodes, self.fit.dof
-        theta = nodes.values[nodes.choose(rng, count)]
+        # A few draws share each factor. Systematic sampling keeps so few sets representative.
+        sets = -(-count // _DRAWS_PER_FACTOR)
+        theta = nodes.values[nodes.at((rng.random() + np.arange(sets)) / sets)]
         factors = dof / rng.chisquare(dof, count) if np.isfinite(dof) else np.ones(count)
-        parts = [(c.mean, c.deviations(rng)) for c in self.system.each_given(self.evidence, theta)]
-        means, deviations = map(np.vstack, zip(*parts, strict=True))
-        return means + np.sqrt(factors)[:, None] * deviations, theta, factors
+        given = self.system.each_given(self.evidence, theta)
+        parts = [(each.mean, each.deviations(rng, _DRAWS_PER_FACTOR)) for each in given]
+        means, deviations = map(np.concatenate, zip(*parts, strict=True))
+        own, other = np.divmod(rng.permutation(sets * _DRAWS_PER_FACTOR)[:count], _DRAWS_PER_FACTOR)
+        return means[own] + np.sqrt(factors)[:, None] * deviations[own, other], theta[own], factors
 
     def draw_anew(self, rng: np.random.Generator) -> tuple[FloatArray, FloatArray]:
         """x and the variance parameters of another population, with the fitted coefficients."""
@@ -108,6 +130,6 @@ class Posterior:
         # Their prior may be flat, which has no draws.
         held = Evidence(np.zeros(len(self.covariance)), np.zeros(system.size))
         held.precision[system.pattern.find(fixed, fixed)] = 1.0
-        x = system.given(held, theta).deviations(rng)[0]
+        x = system.given(held, theta).deviations(rng, 1)[0, 0]
         x[fixed] = self.mean[fixed]
         return x, theta

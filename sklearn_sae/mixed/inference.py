@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -28,7 +28,11 @@ class Nodes(NamedTuple):
 
     def choose(self, rng: np.random.Generator, count: int | None = None) -> IntArray:
         """Draw rows by their weights, as ``rng.choice`` does, but without its slow checks."""
-        return self.weights.cumsum()[:-1].searchsorted(rng.random(count), side="right")
+        return self.at(rng.random(count))
+
+    def at(self, shares: Any) -> IntArray:
+        """The rows at these shares of the way through the weights."""
+        return self.weights.cumsum()[:-1].searchsorted(shares, side="right")
 
 
 class Targets(NamedTuple):

@@ -92,7 +92,9 @@ class Problem:
         family = self._matched(self.family, y, level + self.offset, zeros)
         return Approximation(family, zeros, zeros, Evidence(zeros, zeros))
 
-    def _matched(self, family: Family, y: FloatArray, eta: FloatArray, variance: FloatArray) -> Family:
+    def _matched(
+        self, family: Family, y: FloatArray, eta: FloatArray, variance: FloatArray
+    ) -> Family:
         """The residuals are averaged over the posterior. Those at its mean would be too small."""
         if self._holds_dispersion or not family.may_be_dispersed:
             return family
@@ -119,7 +121,9 @@ class Problem:
             # Where the data say little, the mean and the variance can chase each other round.
             pace = pace / 2 if step @ last < -0.5 * (last @ last) else min(1.5 * pace, 1.0)
             share = 1.0 if is_linear else pace / max(np.abs(step).max() / _LONGEST_STEP, 1.0)
-            change = np.max((np.abs(step) + np.abs(spread**0.5 - variance**0.5)) / spread**0.5)
+            change = np.max(
+                (np.abs(step) + np.abs(spread**0.5 - variance**0.5)) / (spread**0.5 + 1e-300)
+            )
             mean, variance, last = mean + share * step, variance + share * (spread - variance), step
             family = self._matched(family, y, base + mean, variance)
             if not change > _SETTLED:

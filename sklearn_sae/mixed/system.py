@@ -105,12 +105,11 @@ class Conditional:
     def _constrained(self, b: FloatArray) -> FloatArray:
         if not len(self.system.constraints):
             return b
-        sums = (b @ self.system.constraints.T)[..., None]
-        return b - np.sum(self._root @ sums * self._held, axis=1)
+        return b - b @ self.system.constraints.T @ self._root.transpose(0, 2, 1) @ self._held
 
     def solve(self, vectors: FloatArray) -> FloatArray:
         """The covariance of b times one vector for each set."""
-        return self._constrained(self._factor.solve(vectors))
+        return self._constrained(self._factor.solve(vectors)[:, None])[:, 0]
 
     def standard_covariance(self) -> FloatArray:
         """The entries of b's covariance."""
@@ -124,7 +123,7 @@ class Conditional:
         rows, columns = self.system.pattern.pairs
         return self.standard_covariance() * self.scales[:, rows] * self.scales[:, columns]
 
-    def deviations(self, rng: np.random.Generator) -> FloatArray:
-        """A draw of x less its mean for each set."""
-        noise = self._factor.solve(rng.standard_normal(self.scales.shape), is_draw=True)
-        return self.scales * self._constrained(noise)
+    def deviations(self, rng: np.random.Generator, count: int) -> FloatArray:
+        """Draws of x less its mean, of shape (sets, count, size)."""
+        noise = rng.standard_normal((len(self.scales), count, self.system.size))
+        return self.scales[:, None] * self._constrained(self._factor.solve(noise, is_draw=True))

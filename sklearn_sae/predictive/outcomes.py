@@ -51,18 +51,21 @@ class Outcome:
         return drawn[0]
 
 
+@dataclass(frozen=True, eq=False)
 class Hurdle(Outcome):
-    """y is positive with the first part's chance, and then has the second part's mean."""
+    """y is positive with the first part's chance, and then has the second's mean times ``scale``."""
+
+    scale: float = 1.0
 
     @property
     def bounds(self) -> tuple[float, float]:
         return 0.0, np.inf
 
     def means(self, means: Sequence[FloatArray]) -> list[FloatArray]:
-        return [np.clip(means[0], 0, 1) * np.maximum(means[1], 0)]
+        return [np.clip(means[0], 0, 1) * np.maximum(means[1], 0) * self.scale]
 
     def moments(self, means: Sequence[FloatArray], factors: FloatArray) -> list[FloatArray]:
-        chance, amount = means[0], np.maximum(means[1], 0)
+        chance, amount = means[0], np.maximum(means[1], 0) * self.scale
         mean, spread = chance * amount, self.parts[1].fit.family.variance(amount) * factors[1]
         return [mean, chance * spread + mean * (amount - mean), chance, chance * (1 - chance)]
 

@@ -35,6 +35,10 @@ class Effect:
         """The columns that hold its labels. They are then no features."""
         return ()
 
+    def rescaling(self, sample: Sample) -> Callable[[FloatArray], FloatArray] | None:
+        """What it does to the features before any part of the model sees them."""
+        return None
+
     def learn(self, sample: Sample, is_default: bool) -> Self:
         """A copy that knows what it needs of the survey. ``is_default`` is false for ML and REML."""
         return self

@@ -86,11 +86,11 @@ class PosteriorModel(ClusteredModel):
             if prediction.outcome is self._outcome and keeps == self.keep_observed:
                 return prediction
         with one_blas_thread():
-            prediction = self._new_prediction(rows, self._outcome)
+            prediction = self._new_prediction(rows)
         memory[:] = [(self.keep_observed, prediction)]
         return prediction
 
-    def _new_prediction(self, rows: Rows, outcome: Outcome) -> Prediction:
+    def _new_prediction(self, rows: Rows) -> Prediction:
         sample, name = self._sample, self._sample.extra_names.get("exposure", "exposure")
         labels = label_columns(self._learnt_effects(), sample)
         is_own = rows.table is sample.X
@@ -108,7 +108,7 @@ class PosteriorModel(ClusteredModel):
         eligible = self._is_of_frames_periods(rows)
         population = Population(sample, rows, eligible, self.keep_observed and not is_rate)
         carried = [*self._carried(labels), *filter(None, [exposure])]
-        return Prediction(outcome, population, labels, carried, exposure, is_rate)
+        return Prediction(self._outcome, population, labels, carried, exposure, is_rate)
 
     def _carried(self, labels: list[Hashable]) -> list[Hashable]:
         """The columns that a census is read for, beside the features."""

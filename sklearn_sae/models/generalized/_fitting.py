@@ -1,7 +1,7 @@
 """From a survey, a family and some effects to a fitted linear predictor."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import combinations
 from typing import NamedTuple
 
@@ -22,6 +22,7 @@ from ...parallel import one_blas_thread
 from ...predictive.predictor import Effect, Layout, LearntEffect, Predictor, in_order_of_data
 from ...predictive.units import Cells, Units, joint_codes
 from .._common.regression_basis import RegressionBasis
+from ._rescaling import Composed, Tempered
 from .effects import Clusters, Domains, Levels
 
 
@@ -80,46 +81,14 @@ def _prior_basis(sample: Sample, X: FloatArray) -> RegressionBasis:
     return RegressionBasis(X[0] + (X - X[0]).mean(axis=0), root, True)
 
 
-@dataclass(frozen=True, eq=False)
-class Tempered:
-    """Beyond the survey's range, a feature counts by the log of its distance in deviations.
-
-    Under a log link, the mean then grows like a power of the feature, and not exponentially.
-    """
-
-    low: FloatArray
-    high: FloatArray
-    sd: FloatArray
-
-    @classmethod
-    def of(cls, X: FloatArray) -> "Tempered":
-        sd = X.std(axis=0)
-        return cls(X.min(axis=0), X.max(axis=0), np.where(sd > 0, sd, 1.0))
-
-    def __call__(self, X: FloatArray) -> FloatArray:
-        inside = np.clip(X, self.low, self.high)
-        at = np.nonzero(inside != X)
-        beyond, sd = X[at] - inside[at], self.sd[at[1]]
-        inside[at] += np.sign(beyond) * sd * np.log1p(np.abs(beyond) / sd)
-        return inside
-
-
-@dataclass(frozen=True, eq=False)
-class _Composed:
-    first: Callable[[FloatArray], FloatArray]
-    second: Callable[[FloatArray], FloatArray]
-
-    def __call__(self, X: FloatArray) -> FloatArray:
-        return self.second(self.first(X))
-
-
-def _all_effects(
-    sample: Sample, effects: Sequence[Effect], modelled: BoolArray, is_sized: bool
-) -> list[Effect]:
+def _all_effects(sample: Sample, effects: Sequence[Effect], is_sized: bool) -> list[Effect]:
     """The domains' and the clusters' come first."""
     units = np.ones(len(sample)) if sample.weights is None else sample.weights
     sizes = sample.sums(units * sample.extras.get("trials", 1.0))
     smallness = np.exp(np.log(sizes).mean()) / sizes
+    # Domains that the survey missed are taken to be like those that it came closest to missing.
+    draws = sample.counts if sample.clusters is None else np.diff(sample.clusters.starts)
+    smallness = np.append(smallness, np.exp(np.log(smallness[draws == draws.min()]).mean()))
     domains = Domains(smallness if is_sized and np.ptp(smallness) > 1e-9 else None)
     own = [domains] * (len(sizes) > 1) + [Clusters()] * (sample.clusters is not None)
     return [*own, *effects]
@@ -178,18 +147,19 @@ def fit_predictor(
 
     seen = sample if learnt is None else replace(sample, X=learnt[0], features=None)
     X, prepare = seen.X[rows], np.asarray if learnt is None else learnt[1]
+    for effect in effects:
+        if (rescale := effect.rescaling(replace(seen, X=X))) is not None:
+            X, prepare = rescale(X), Composed(prepare, rescale)
     if is_default:
         basis, variance = _prior_basis(seen, X), (link.coefficient_sd * unit) ** 2
-        prepare = _Composed(prepare, Tempered.of(X)) if link.name == "log" else prepare
+        prepare = Composed(prepare, Tempered.of(X)) if link.name == "log" else prepare
     else:
         basis, variance = RegressionBasis.of(X, True, seen.feature_names), np.inf
     coefficients = Coefficients(X.shape[1] + 1, Variance(variance))
 
     is_sized = is_default and family.small_domains_vary_more
     source = replace(seen, X=X)
-    effects = [
-        e.learn(source, is_default) for e in _all_effects(sample, effects, modelled, is_sized)
-    ]
+    effects = [e.learn(source, is_default) for e in _all_effects(sample, effects, is_sized)]
     cluster = np.full(len(y), -1) if sample.clusters is None else sample.clusters.codes
     units = Units(sample.codes, trials, cluster, sample.given, seen.X, None)
     cell, table = units.cells(label_columns(effects, sample))
@@ -231,7 +201,7 @@ def fit_predictor(
             if is_default
             else Laplace(problem, y[rows], method == "reml").fit()
         )
-        posterior = Posterior(fit, fit.terms)
+        posterior = fit.posterior
     predictor = Predictor(layout, fit, posterior.mean[: layout.n_dense])
     return Fitted(predictor, basis, posterior, design, weights * modelled)
 

@@ -19,6 +19,7 @@ from ...mixed.terms import Autoregressive, Neighbouring, Sized, Term
 from ...predictive.predictor import Effect
 from ...predictive.units import CLUSTER, Cells
 from ..space_time._map import Map
+from ._rescaling import Unskewed
 
 _MOST_SPLINES = 10
 
@@ -51,7 +52,7 @@ class Levels(Effect):
 
 @dataclass
 class Domains(Effect):
-    """With ``smallness`` for each sampled domain, an unsampled one counts as the smallest."""
+    """``smallness`` has a value for each sampled domain, and a last one for all the others."""
 
     smallness: FloatArray | None = None
 
@@ -68,8 +69,7 @@ class Domains(Effect):
     def term(self, levels: pd.Index, prior: Variance) -> Term:
         if self.smallness is None:
             return super().term(levels, prior)
-        known = np.append(self.smallness, self.smallness.max())
-        return Sized(len(levels), prior, known[np.minimum(levels, len(self.smallness))])
+        return Sized(len(levels), prior, self.smallness.take(levels, mode="clip"))
 
 
 class Clusters(Effect):
@@ -147,6 +147,10 @@ class Smooth(Effect):
     ----------
     column : str
         A numeric feature with at least three values. It stays a feature.
+    unskew : bool, default=False
+        First replace a feature with a long right tail, such as a size, by ``log(x + c)``, with the
+        c that makes it symmetric. Its coefficient is then that of this log. Under a log link, the
+        mean grows like a power of such a feature.
 
     Examples
     --------
@@ -158,10 +162,14 @@ class Smooth(Effect):
     """
 
     column: Hashable
+    unskew: bool = False
 
     @property
     def name(self) -> str:
         return f"s({self.column})"
+
+    def rescaling(self, sample: Sample) -> Unskewed | None:
+        return Unskewed.of(*_feature(sample, self.column, "Smooth")) if self.unskew else None
 
     def learn(self, sample: Sample, is_default: bool) -> Self:
         from scipy.interpolate import BSpline

@@ -139,7 +139,9 @@ class TwoPart(PosteriorModel):
             last = _leaves(part)[-1]
             own = summarise_chain((*last._sample.steps, last))
             tables.append(own.coefficients.add_prefix(f"{name}: ", axis=0))
-            statistics |= own.statistics.drop("units", errors="ignore").add_prefix(f"{name}: ").to_dict()
+            statistics |= (
+                own.statistics.drop("units", errors="ignore").add_prefix(f"{name}: ").to_dict()
+            )
         return Summary("TwoPart", pd.concat(tables), pd.Series(statistics, dtype=object))
 
     def _check_params(self) -> None:
@@ -147,7 +149,9 @@ class TwoPart(PosteriorModel):
         for name, part in {"amount": self.amount, "occurrence": self.occurrence}.items():
             leaves = _leaves(part)
             models = [leaf for leaf in leaves if isinstance(leaf, Estimator)]
-            is_of_units = models and getattr(models[0], "_unit_level", False) and models[-1] is leaves[-1]
+            is_of_units = (
+                models and getattr(models[0], "_unit_level", False) and models[-1] is leaves[-1]
+            )
             if part is not None and not is_of_units:
                 raise ValueError(
                     f"{name} must be a unit-level model of sklearn_sae, or a pipeline that ends in "
@@ -155,7 +159,9 @@ class TwoPart(PosteriorModel):
                 )
         glmm = _own_glmm(self.occurrence)
         if glmm is not None and glmm.family != "binomial":
-            raise ValueError(f"occurrence models y > 0, so needs family='binomial', not {glmm.family!r}.")
+            raise ValueError(
+                f"occurrence models y > 0, so needs family='binomial', not {glmm.family!r}."
+            )
 
     def _label_effects(self) -> list[Effect]:
         parts = filter(None, map(_own_glmm, (self.amount, self.occurrence)))
@@ -193,11 +199,15 @@ class TwoPart(PosteriorModel):
         seen = modelled & ~take_all(sample)
         for name, column in zip(sample.feature_names, sample.X[seen].T, strict=True):
             if name not in curved and len(np.unique(column)) >= _VALUES_FOR_A_CURVE:
-                effects.append(Smooth(name))
+                effects.append(Smooth(name, unskew=True))
         options = {"use_weights": self.use_weights, "cluster_effects": self.cluster_effects}
         own = replace(sample, y=y, original_y=y, extras={"modelled": modelled})
         part = GLMM(family, effects, **options)._refit(own)
-        part.domains_, part.n_features_in_, part._fit_id = sample.domains, self.n_features_in_, self._fit_id
+        part.domains_, part.n_features_in_, part._fit_id = (
+            sample.domains,
+            self.n_features_in_,
+            self._fit_id,
+        )
         return part
 
     def _given(self, model: Any, sample: Sample, y: FloatArray, modelled: BoolArray) -> Any:
@@ -233,17 +243,14 @@ class TwoPart(PosteriorModel):
             fitted.append(glmm if given is None else given)
         self.occurrence_, self.amount_ = fitted
         self._outcome, self.scale_ = Hurdle(tuple(parts), tuple(substitutes)), 1.0
-        if _own_glmm(self.amount) is None:
-            scale = self._ratio_of_totals(sample)
-            fit = replace(parts[1].fit, level=parts[1].fit.level + np.log(scale))
-            self._outcome = replace(self._outcome, parts=(parts[0], parts[1]._replace(fit=fit)))
-            self.scale_ = scale if self.amount is None else 1.0
+        if self.amount is None:
+            self.scale_ = self._ratio_of_totals(sample)
+            self._outcome = Hurdle(tuple(parts), tuple(substitutes), self.scale_)
         self.converged_ = all(part.fit.converged for part in parts)
 
     def _ratio_of_totals(self, sample: Sample) -> float:
         """The survey's total over the fitted one, for the units that it stands for but has not seen."""
-        plain = replace(self._outcome, substitutes=())
-        fitted, weights = self._new_prediction(self._own_rows(), plain).values[0], np.ones(len(sample))
+        fitted, weights = self._predict(self._own_rows()), np.ones(len(sample))
         if sample.weights is not None and self.use_weights:
             weights = sample.weights * ~take_all(sample)
         return float(weights @ sample.y / (weights @ fitted)) or 1.0
