@@ -2,17 +2,19 @@
 
 import functools
 import gc
+import hashlib
 import logging
 import math
 import multiprocessing
 import sys
 import time
 from collections.abc import Callable
+from importlib.resources import files
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core import event
+from numba.core import caching, event
 from numba.extending import register_jitable
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -94,12 +96,37 @@ def _options(vector: bool, allocates: bool) -> dict[str, Any]:
     }
 
 
+@functools.cache
+def _source_digest() -> str:
+    """A hash of every source file in this folder."""
+    digest = hashlib.sha256()
+    for file in sorted(files(__package__).iterdir(), key=lambda file: file.name):
+        if file.name.endswith((".py", ".pyc")):
+            digest.update(file.name.encode() + file.read_bytes())
+    return digest.hexdigest()[:12]
+
+
+class _Cache(caching.FunctionCache):
+    """Numba's cache notices a change to a kernel's own file only, not to the kernels that it calls.
+
+    The digest goes in the files' names. As a stamp, it would let a second process find the new
+    index beside the old machine code, since Numba writes the index first.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        name = f"{self._impl.filename_base}.{_source_digest()}"
+        stamp = self._impl.locator.get_source_stamp()
+        self._cache_file = caching.IndexDataCacheFile(self.cache_path, name, stamp)
+
+
 def _compile(function: F, **options: Any) -> F:
+    compiled: Any = numba.njit(**options)(function)
     try:
-        return cast(F, numba.njit(cache=True, **options)(function))
+        compiled._cache = _Cache(function)
     except RuntimeError:  # no writable cache directory: compile in each process
         _NOTICE.is_kept = False
-        return cast(F, numba.njit(**options)(function))
+    return cast(F, compiled)
 
 
 def kernel(function: F) -> F:
