@@ -60,7 +60,7 @@ _MOVED = {
     "models._neighbours": "models.space_time._neighbours",
     "models._nested_error_model": "models._nested_error.model",
     "models._normal_units": "models.poverty._normal_units",
-    "models._periods": "models.space_time._periods",
+    "models._periods": "inputs.periods",
     "models._regression_basis": "models._common.regression_basis",
     "models._repeated_surveys": "models.space_time._repeated_surveys",
     "models._robust_fit": "models.unit_level._robust_fit",
@@ -86,6 +86,7 @@ _MOVED = {
     "models.mixed_effects": "models.unit_level.mixed_effects",
     "models.robust_eblup": "models.unit_level.robust_eblup",
     "models.simple_bayes": "models.cells.simple_bayes",
+    "models.space_time._periods": "inputs.periods",
     "models.spatial_fay_herriot": "models.space_time.spatial_fay_herriot",
     "models.synthetic": "models.cells.synthetic",
 }

@@ -4,11 +4,12 @@ A step has a capability if it has the protocol's method. A step that needs one o
 with ``require`` while it is fitted, so a chain that cannot work fails at once, and says why.
 """
 
-from typing import Protocol, Self, TypeVar, runtime_checkable
+from typing import Any, Protocol, Self, TypeVar, runtime_checkable
 
-from .._arrays import FloatArray
+from .._arrays import FloatArray, IntArray
 from ..carriers.estimates import Estimates
 from ..carriers.rows import Rows
+from ..inputs.labels import Labels
 from .descriptions import AnalyticError, BatchSimulator, MixedEquations, Simulator, Unobserved
 from .step import Step
 
@@ -72,6 +73,41 @@ class DrawsFromDesign(Protocol):
 
     def _design_simulator(self, rows: Rows) -> BatchSimulator:
         """A function that adds draws of the sampling error to the survey's own estimates."""
+
+
+@runtime_checkable
+class HasPeriods(Protocol):
+    """For a model over time: tables name each row's period, and ranks are within one."""
+
+    def _row_periods(self, rows: Rows) -> Labels | None:
+        """Each row's period, coded in order of time; None if all rows have the same."""
+
+
+@runtime_checkable
+class WasGivenEstimates(Protocol):
+    """For an area-level model: the report shows the direct estimates that it was fitted to."""
+
+    def _given_estimates(self) -> tuple[FloatArray, FloatArray]:
+        """Each survey row's estimate and variance on y's own scale, with rows on the last axis."""
+
+    def _survey_rows(self, rows: Rows) -> IntArray:
+        """The survey's row for each row, or -1."""
+
+
+@runtime_checkable
+class HasIndicators(Protocol):
+    """For a model of something other than the mean: the report estimates the same directly."""
+
+    def _indicator_and_line(self) -> tuple[Any, Any]:
+        """The ``indicator``, and the poverty line: None, a number, or one per survey row."""
+
+
+@runtime_checkable
+class EstimatesDirectly(Protocol):
+    """For the estimator that uses nothing but a domain's own sample, one indicator at a time."""
+
+    def _each(self) -> dict[str, Any]:
+        """A fitted estimator for each indicator."""
 
 
 @runtime_checkable

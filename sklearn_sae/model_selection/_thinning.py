@@ -14,6 +14,7 @@ from ..carriers.sample import Sample
 from ..carriers.wide import gather_columns, spread_columns
 from ..frames.frame import DomainFrame
 from ..inputs.labels import match
+from ..inputs.periods import read_periods
 from ..inputs.tables import get_column, has_column, read_numbers, to_floats
 from ..models.area_level._area_fit import takes_population_size
 from ..models.area_level._base import AreaLevelModel
@@ -21,7 +22,6 @@ from ..models.area_level._indicators import with_indicators
 from ..models.area_level._proportions import with_trials
 from ..models.area_level.count_ebp import CountEBP
 from ..models.area_level.multivariate_fay_herriot import MultivariateFayHerriot
-from ..models.space_time._periods import read_later_times, read_times
 from ..pipeline import _leaves
 from ..scales import Scale
 from ._criterion import Criterion, take_rows
@@ -163,13 +163,12 @@ def _judged_rows(sample: Sample, frame: DomainFrame) -> BoolArray:
     """Each domain's row at the frame's time, which by default is the latest."""
     if "time" not in sample.extras:
         return np.ones(len(sample), bool)
-    times, unit = read_times(sample.extras["time"])
+    _, times, _, timeline = read_periods(sample.extras["time"], sample.codes)
     name, wanted = sample.extra_names.get("time"), np.full(len(sample.domains), times.max())
     if name is not None and has_column(frame._table, name):
         codes = match(sample.domains, frame.domains)
-        wanted[codes[codes >= 0]] = read_later_times(get_column(frame._table, name, "time"), unit)[
-            codes >= 0
-        ]
+        own = timeline.positions(get_column(frame._table, name, "time"))
+        wanted[codes[codes >= 0]] = own[codes >= 0]
     return times == wanted[sample.codes]
 
 

@@ -80,6 +80,11 @@ def report(
         raise ImportError(
             f"A report needs {', '.join(missing)}: pip install 'sklearn-sae[report]'."
         )
+    if isinstance(model, pd.DataFrame):
+        raise TypeError(
+            "report takes the fitted model and not its table of estimates, since it checks the "
+            "model too. Call report(model, frame), with the options that you gave to estimate."
+        )
     limits, log = _table.read_limits(max_cv), WarningLog()
     if not isinstance(min_units, Integral) or min_units < 1:
         raise ValueError(f"min_units must be a whole number from 1 up, not {min_units!r}.")
@@ -91,6 +96,7 @@ def report(
         table = estimate(model, frame, mse=mse, n_resamples=n_resamples, n_jobs=n_jobs, **options)
     with collect_warnings():  # the same ones again
         chain, _ = estimates_to_report(model, frame, by)
+    periods, latest = _table.periods_of(chain, table)
     notes, table = table.attrs, _table.flagged(table, chain, limits, min_units)
     with log.stage("Direct estimates", pass_on=False):
         beside = _direct(direct, chain, frame, options)
@@ -98,7 +104,6 @@ def report(
         beside = _table.lined_up(beside, table, min_units)
         table = _table.with_direct(table, beside)
 
-    periods, latest = _table.periods_of(chain, table)
     findings, pictures = [], []
     with log.stage("Pictures"):
         shown = table[latest], beside if isinstance(beside, str) else beside[latest]

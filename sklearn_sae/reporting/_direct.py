@@ -7,28 +7,30 @@ import pandas as pd
 from scipy import special
 
 from .._arrays import FloatArray
+from ..base.capabilities import (
+    EstimatesDirectly,
+    HasIndicators,
+    WasGivenEstimates,
+    offered,
+    require,
+)
 from ..carriers.cluster_rows import ClusterRows
 from ..carriers.estimates import Estimates
 from ..frames.frame import DomainFrame
-from ..inputs.tables import to_floats
 from ..models._common.clustered import read_clusters
 from ..models.area_level._base import _ROUNDING
-from ..models.area_level._effects_model import EffectsModel
-from ..models.area_level.count_ebp import CountEBP
 from ..models.design_based.direct import Direct
-from ..models.poverty.ebp import EBP
-from ..models.space_time._repeated_surveys import RepeatedSurveyModel
 from ..sampling import SurveyDesign
 from ..uncertainty.table import estimate
 
 
 def direct_estimates(estimates: Estimates, by: Any, level: float) -> pd.DataFrame:
     """A table like that of ``estimate``. A ``ValueError`` says why there can be none."""
-    if isinstance(estimates.last_step, Direct):
+    if offered(estimates.last_step, EstimatesDirectly) is not None:
         raise ValueError("These are the direct estimates themselves.")
     if isinstance(estimates.rows, ClusterRows):
         raise ValueError("A single cluster's sample cannot show its own error.")
-    own = [step for step in estimates.steps if isinstance(step, Direct)]
+    own = [step for step in estimates.steps if offered(step, EstimatesDirectly) is not None]
     if not own and not estimates.model._unit_level:
         if by is not None:
             raise ValueError("The model was given direct estimates of domains, not of regions.")
@@ -47,11 +49,11 @@ def _fitted_to_units(estimates: Estimates) -> Direct:
     """With the model's indicators and poverty line, and the survey's weights and clusters."""
     model, sample = estimates.model, estimates.model._sample
     direct, X = Direct(), None
-    if isinstance(model, EBP):
-        line: Any = model.threshold_ if model._line.is_needed else None
+    if (capable := offered(model, HasIndicators)) is not None:
+        indicator, line = capable._indicator_and_line()
         if np.ndim(line):
             X, line = pd.DataFrame({"line": line}), "line"
-        direct = Direct(indicator=model.indicator, threshold=line)
+        direct = Direct(indicator=indicator, threshold=line)
     design, clusters = sample.design, read_clusters(sample)
     if design is None and clusters is not None:
         weights = np.ones(len(sample)) if sample.weights is None else sample.weights
@@ -63,11 +65,9 @@ def _fitted_to_units(estimates: Estimates) -> Direct:
 
 def _as_given(estimates: Estimates, level: float) -> pd.DataFrame:
     """What an area-level model was fitted to."""
-    model, rows, sample = estimates.model, estimates.rows, estimates.model._sample
-    if isinstance(model, RepeatedSurveyModel):
-        source = model._survey_rows(rows)
-    else:
-        source = np.where(rows.in_sample, np.argsort(sample.codes)[rows.codes], -1)
+    model, rows = estimates.model, estimates.rows
+    given = require(model, WasGivenEstimates, f"{type(model).__name__} does not give them.")
+    source = given._survey_rows(rows)
 
     def table(y: FloatArray, variance: FloatArray) -> pd.DataFrame:
         y, mse = (np.where(source >= 0, each[source], np.nan) for each in (y, variance))
@@ -81,18 +81,7 @@ def _as_given(estimates: Estimates, level: float) -> pd.DataFrame:
         limits = {"lower": np.maximum(y - reach, low), "upper": np.minimum(y + reach, high)}
         return pd.DataFrame({"n": model._coverage(rows)[0], **columns, **limits}, rows.labels)
 
-    if isinstance(model, EffectsModel) and (outputs := model._outputs()):
-        link = model._link
-        values = link.inverse(sample.extras["direct"])
-        variances = np.einsum("dkk->dk", sample.extras["covariance"]) * link.slope(values) ** 2
-        parts = {name: table(values[:, j], variances[:, j]) for j, name in enumerate(outputs)}
-        return pd.concat(parts, names=["indicator"])
-    y, extras = sample.original_y if estimates.scale is None else sample.y, sample.extras
-    if isinstance(model, CountEBP):
-        y = y / extras["exposure"]
-        return table(y, y * (1 - y if model.family == "binomial" else 1) / extras["exposure"])
-    if estimates.scale is not None:
-        return table(y, extras["variance"])
-    if "sampling_variance" in extras:
-        return table(y, to_floats(extras["sampling_variance"], "sampling_variance"))
-    return table(y, y * (1 - y) / extras["trials"])
+    if not (outputs := model._outputs()):
+        return table(*given._given_estimates())
+    parts = map(table, *given._given_estimates())
+    return pd.concat(dict(zip(outputs, parts, strict=True)), names=["indicator"])

@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..base.capabilities import DrawsFromDesign, HasPeriods, offered
 from ..carriers.estimates import Estimates
 from ..diagnostics._tables import by_indicator, read_cv, read_estimates
 from ..inputs.labels import match
-from ..models.design_based._base import DesignBasedModel
-from ..models.space_time._repeated_surveys import RepeatedSurveyModel
 
 _RESULTS = ["estimate", "total", "mse", "cv", "lower", "upper"]
 
@@ -40,7 +39,7 @@ def flagged(
     table: pd.DataFrame, chain: Estimates, limits: tuple[float, float], min_units: int
 ) -> pd.DataFrame:
     """The table with ``reliability``, and without the figures that would disclose a unit."""
-    is_own_sample = isinstance(chain.model, DesignBasedModel) | (table["n"] >= table["N"])
+    is_own_sample = (offered(chain.model, DrawsFromDesign) is not None) | (table["n"] >= table["N"])
     withheld = (table["n"].between(1, min_units - 1) & is_own_sample).to_numpy()
     cv, table = read_cv(table), table.copy()
     rules = {
@@ -85,15 +84,15 @@ def with_direct(table: pd.DataFrame, direct: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def periods_of(chain: Estimates, table: pd.DataFrame) -> tuple[pd.Index | None, np.ndarray]:
-    """Each row's period, where domains have several; and which rows are their domain's latest."""
-    model = chain.model
-    if not isinstance(model, RepeatedSurveyModel) or not table.index.has_duplicates:
+def periods_of(chain: Estimates, table: pd.DataFrame) -> tuple[str | None, np.ndarray]:
+    """The table's column of periods, if it has one; and which rows are their domain's latest."""
+    timed = offered(chain.model, HasPeriods)
+    periods = None if timed is None else timed._row_periods(chain.rows)
+    if periods is None or not table.index.has_duplicates:
         return None, np.ones(len(table), bool)
-    times = pd.Series(model._times_of(chain.rows), table.index)
-    latest = times.groupby(level=list(range(table.index.nlevels))).transform("max")
-    is_latest = (times.to_numpy() == latest.to_numpy()) & ~times.reset_index().duplicated()
-    return pd.Index(chain.rows.column(model._time_name), name=model._time_name), is_latest.values
+    order, is_latest = np.argsort(-periods.codes, kind="stable"), np.empty(len(table), bool)
+    is_latest[order] = ~table.index[order].duplicated()
+    return table.columns[-1], is_latest
 
 
 def each_indicator(

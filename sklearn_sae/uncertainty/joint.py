@@ -1,6 +1,7 @@
 """Questions about the true values: joint draws, ranks, and the chance of passing a threshold."""
 
 from collections.abc import Mapping
+from itertools import product
 from numbers import Integral, Real
 from typing import Any
 
@@ -8,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import FloatArray
+from ..base.capabilities import EstimatesDirectly, offered
 from ..exceptions import ResamplingWarning, warn
 from ..inputs.labels import match
+from ..inputs.limits import require_memory
 from ..inputs.messages import listing, name_domains
 from ..inputs.parameters import check_flag
-from ..models.design_based.direct import Direct
 from ..parallel import seed_sequence
 from ._true_values import draw_true_values
 from .reporting import Reporting
@@ -33,11 +35,16 @@ class _Drawn:
         if not isinstance(n_draws, Integral) or isinstance(n_draws, bool) or n_draws < 1:
             raise ValueError(f"n_draws must be a whole number from 1 up, not {n_draws!r}.")
         estimates, by = estimates_to_report(model, frame, by)
-        last, reporting = estimates.last_step, Reporting(estimates, by)
+        self.reporting = reporting = Reporting(estimates, by)
         self.domains, self.outputs = reporting.index, estimates.model._outputs()
+        count = len(self.domains) * len(self.outputs or [None])
+        require_memory(
+            8.0 * n_draws * count, f"n_draws={n_draws} for {count} estimates", "Use fewer."
+        )
         parts, seeds = [estimates], [random_state]
-        if isinstance(last, Direct) and self.outputs is not None:
-            parts = [part._estimate(estimates.rows) for part in last._each().values()]
+        direct = offered(estimates.last_step, EstimatesDirectly)
+        if direct is not None and self.outputs is not None:
+            parts = [part._estimate(estimates.rows) for part in direct._each().values()]
             seeds = list(map(np.random.default_rng, seed_sequence(random_state).spawn(len(parts))))
         self.values = np.vstack([reporting.mean(part.values) for part in parts])
         drawn = [
@@ -84,8 +91,9 @@ def draw_estimates(
     Returns
     -------
     pandas.DataFrame
-        A row per draw. The columns are the index of ``estimate``. A domain without an estimate
-        or without an interval is NaN. The several indicators of a ``Direct`` are drawn apart.
+        A row per draw. The columns are the index of ``estimate``, and the period if there are
+        several. A domain without an estimate or without an interval is NaN. The several
+        indicators of a ``Direct`` are drawn apart.
 
     Examples
     --------
@@ -97,7 +105,10 @@ def draw_estimates(
     """
     drawn = _Drawn(model, frame, by, n_draws, random_state, n_jobs)
     rows = pd.RangeIndex(len(drawn.draws), name="draw")
-    return pd.DataFrame(drawn.draws.reshape(len(rows), -1), rows, drawn.index, copy=False)
+    columns, periods = drawn.index, drawn.reporting.periods
+    if periods is not None:
+        columns = pd.DataFrame(index=columns).set_index(periods.per_row(), append=True).index
+    return pd.DataFrame(drawn.draws.reshape(len(rows), -1), rows, columns, copy=False)
 
 
 def ranks(
@@ -128,7 +139,7 @@ def ranks(
     -------
     pandas.DataFrame
         Indexed as ``estimate`` is, with the ``rank`` of the estimate, ``lower`` and ``upper``.
-        Equal estimates share the first of their ranks, and each indicator is ranked by itself.
+        Equal estimates share the first of their ranks. Each indicator and period is ranked alone.
         A domain without an estimate or an interval is NaN, and the others are ranked without it.
 
     Examples
@@ -152,8 +163,10 @@ def ranks(
             ResamplingWarning,
         )
     table, sign = np.full((*drawn.values.shape, 3), np.nan), 1 if ascending else -1
-    for j, values in enumerate(drawn.values):
-        known = ~np.isnan(drawn.draws[:, j]).any(axis=0)
+    periods, has_draws = drawn.reporting.periods, ~np.isnan(drawn.draws).any(axis=0)
+    period = np.zeros(len(drawn.domains)) if periods is None else periods.codes
+    for (j, values), each in product(enumerate(drawn.values), np.unique(period)):
+        known = has_draws[j] & (period == each)
         if not known.any():
             continue
         draws, rank = sign * drawn.draws[:, j, known], rankdata(sign * values[known], "min")
@@ -162,7 +175,7 @@ def ranks(
         upper = np.quantile(rankdata(draws, "max", axis=1), 1 - tail, axis=0, method="higher")
         table[j, known] = np.column_stack([rank, np.minimum(lower, rank), np.maximum(upper, rank)])
     found = pd.DataFrame(table.reshape(-1, 3), drawn.index, ["rank", "lower", "upper"])
-    found = found if np.isnan(table).any() else found.astype(np.int64)
+    found = drawn.reporting.with_periods(found if np.isnan(table).any() else found.astype(np.int64))
     found.attrs = {"level": level, "ascending": ascending}
     return found
 
@@ -219,7 +232,7 @@ def exceedance(
     limits = np.array([_per_domain(given.get(name, 0), drawn.domains) for name in names])
     share = np.mean(drawn.draws > limits, axis=0)
     share = np.where(np.isnan(drawn.draws).any(axis=0), np.nan, share)
-    table = pd.DataFrame({"probability": share.ravel()}, drawn.index)
+    table = drawn.reporting.with_periods(pd.DataFrame({"probability": share.ravel()}, drawn.index))
     return table[np.repeat([name in given for name in names], len(drawn.domains))]
 
 
@@ -232,7 +245,7 @@ def _per_domain(threshold: Any, domains: pd.Index) -> FloatArray:
         positions = match(threshold.index, domains, "threshold", "the frame")
         values = np.append(threshold.to_numpy(), np.nan)[positions]
         if np.isnan(values).any():
-            missing = domains[np.isnan(values)]
+            missing = domains[np.isnan(values)].unique()
             raise ValueError(f"threshold has no value for {name_domains(missing)}.")
         return values
     if not isinstance(threshold, Real) or isinstance(threshold, bool) or np.isnan(float(threshold)):

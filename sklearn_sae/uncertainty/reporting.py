@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import FloatArray
+from ..base.capabilities import HasPeriods, offered
 from ..base.descriptions import AnalyticError
 from ..carriers.cluster_rows import ClusterRows
 from ..carriers.estimates import Estimates
@@ -20,11 +21,20 @@ class Reporting:
         by = None if isinstance(rows, ClusterRows) else by  # the rows are already the clusters
         self.regions = None if by is None else Regions(rows.grouped(by))
         self.index: pd.Index = rows.labels if self.regions is None else self.regions.labels
+        timed = offered(estimates.model, HasPeriods) if by is None else None
+        self.periods = None if timed is None else timed._row_periods(rows)
         self._shares = None
         if self.regions is not None and rows.regions is None:
             if rows.sizes is None:
                 raise ValueError(f"by={by!r} needs the domains' sizes, to weigh them.")
             self._shares = rows.mass / self.regions.spread(self.regions.sum(rows.mass))
+
+    def with_periods(self, table: pd.DataFrame) -> pd.DataFrame:
+        """A table of these rows, with a last column for their periods if they have several."""
+        if self.periods is not None:
+            periods = self.periods.per_row()
+            table["period" if periods.name in table.columns else periods.name] = periods
+        return table
 
     def total(self, counts: FloatArray) -> FloatArray:
         """A count, such as a size."""

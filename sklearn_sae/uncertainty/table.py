@@ -66,8 +66,8 @@ def estimate(
         Indexed by domain, in the frame's order, with ``n``, ``N``, ``estimate`` (the mean),
         ``total``, ``mse`` (of the mean), ``cv`` (a fraction), ``lower``, ``upper`` and
         ``in_sample``. ``Direct`` and ``GREG`` add ``design_effect``, ``effective_sample_size`` and
-        ``degrees_of_freedom``. Several indicators add an outer index level. ``attrs`` names the
-        method and counts failed replicates.
+        ``degrees_of_freedom``. Several indicators add an outer index level, and several periods a
+        column. ``attrs`` names the method and counts failed replicates.
 
     Examples
     --------
@@ -141,7 +141,7 @@ def _table(
     if outputs is not None:
         index = pd.concat(dict.fromkeys(outputs, pd.Series(0, index)), names=["indicator"]).index
     flat = {name: np.broadcast_to(each, values.shape).flatten() for name, each in columns.items()}
-    table = pd.DataFrame(flat, index=index, copy=False)
+    table = reporting.with_periods(pd.DataFrame(flat, index=index, copy=False))
     table.attrs = {"level": level, "simultaneous": simultaneous, **errors.notes}
     return table
 

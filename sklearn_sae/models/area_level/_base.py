@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from ..._arrays import BoolArray, FloatArray
+from ..._arrays import BoolArray, FloatArray, IntArray
 from ...base import Model
 from ...carriers.rows import Rows, own_rows
 from ...carriers.sample import Sample
@@ -151,6 +151,15 @@ class AreaLevelModel(Model):
         ordered = np.empty_like(values)
         ordered[self._sample.codes] = values
         return ordered
+
+    def _survey_rows(self, rows: Rows) -> IntArray:
+        return np.where(rows.in_sample, np.argsort(self._sample.codes)[rows.codes], -1)
+
+    def _given_estimates(self) -> tuple[FloatArray, FloatArray]:
+        y, extras = self._sample.original_y, self._sample.extras
+        if "sampling_variance" in extras:
+            return y, to_floats(extras["sampling_variance"], "sampling_variance")
+        return y, y * (1 - y) / extras["trials"] if "trials" in extras else extras["variance"]
 
     def _rows(self, X: Any, groups: Any, N: Any) -> Rows:
         rows = super()._rows(X, groups, N)

@@ -241,6 +241,10 @@ class CountEBP(EffectsModel):
         y = self._linearised[self._sample.codes]
         return y, y - (self.intercept_ + self._sample.X @ self.coef_)
 
+    def _given_estimates(self) -> tuple[FloatArray, FloatArray]:
+        y, exposure = self._survey_values(self._sample), self._sample.extras["exposure"]
+        return y, y * (1 - y if self.family == "binomial" else 1) / exposure
+
     def _direct_variance(self, rows: Rows) -> FloatArray:
         psi = self.sampling_variance_
         return self._link.slope(self._means(rows)) ** 2 * (

@@ -169,6 +169,15 @@ class MultivariateFayHerriot(NormalErrorModel):
             raise ValueError("sampling_covariance needs a y with several columns.")
         return super()._with_precision(sample, labelled)
 
+    def _given_estimates(self) -> tuple[FloatArray, FloatArray]:
+        if self._names is None:
+            return super()._given_estimates()
+        y, covariance = (
+            self._link.inverse(self._sample.extras["direct"].T),
+            self._sample.extras["covariance"],
+        )
+        return y, np.einsum("dkk->kd", covariance) * self._link.slope(y) ** 2
+
     def _chosen_columns(self, sample: Sample) -> list[list[int]]:
         """The columns of X that each indicator uses. A category brings all its levels."""
         indicators, chosen = self._names or ["y"], self.features

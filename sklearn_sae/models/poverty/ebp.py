@@ -288,6 +288,9 @@ class EBP(NestedErrorModel):
     def _is_additive(self) -> bool:
         return bool(np.all(self._has_total()))
 
+    def _indicator_and_line(self) -> tuple[Any, Any]:
+        return self.indicator, self.threshold_ if self._line.is_needed else None
+
     def _has_total(self) -> Any:
         return self._column([isinstance(each, Average) for each in self._indicators.values()])
 

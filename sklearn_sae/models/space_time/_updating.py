@@ -11,7 +11,6 @@ from ...carriers.reading import read_sample
 from ...carriers.sample import Sample
 from ...inputs.labels import factorize, match
 from ...inputs.messages import name_rows
-from ._periods import read_later_times
 from ._repeated_surveys import RepeatedSurveyModel
 
 
@@ -56,21 +55,35 @@ class UpdatableModel(RepeatedSurveyModel):
             new = replace(new, X=old.features.read(new.table, name), features=None, table=None)
         if new.labelled != old.labelled or (new.weights is None) != (old.weights is None):
             raise ValueError("partial_fit needs groups and sample_weight if, and only if, fit had.")
-        new = updated._accept(new)
         if old.labelled:
-            early = read_later_times(new.extras["time"], self._time_unit) <= self._times[-1]
-            if early.any():
-                raise ValueError(
-                    f"partial_fit adds later periods, but time is not after the last one in "
-                    f"{name_rows(early)}. To revise a period, call fit with all the data."
-                )
+            old, new = updated._in_sequence(old, new)
         else:
+            new = updated._accept(new)
             new = replace(new, domains=new.domains + len(old.domains))
         updated._sample = _joined(old, new)
         updated.domains_ = updated._sample.domains
         updated._update(updated._sample)
         self.__dict__ = updated.__dict__
         return self
+
+    def _in_sequence(self, old: Sample, new: Sample) -> tuple[Sample, Sample]:
+        """Both on the timeline of all their periods, with the new one accepted."""
+        if "time" not in new.extras:
+            raise ValueError("partial_fit needs each row's period: pass time=.")
+        self._timeline.require_kind(new.extras["time"])
+        time = _append(old.extras["time"], new.extras["time"])
+        placed = self._read_periods(time, _joined(old, new).codes)
+        before, after = (
+            {name: values[part] for name, values in placed.items()}
+            for part in (slice(len(old)), slice(len(old), None))
+        )
+        early = after["position"] <= before["position"].max()
+        if early.any():
+            raise ValueError(
+                f"partial_fit adds later periods, but time is not after the last one in "
+                f"{name_rows(early)}. To revise a period, call fit with all the data."
+            )
+        return replace(old, extras={**old.extras, **before}), self._accept_placed(new, after)
 
     def _update(self, sample: Sample) -> None:
         """Like ``_fit``, for the earlier rows with the new ones after them."""

@@ -18,6 +18,7 @@ from ...inputs.messages import listing, show
 from ...inputs.parameters import check_choice, check_flag
 from ...scales import Scale
 from .._common.regression_basis import RegressionBasis
+from .._common.summary import Summary, summarise_in_basis
 from ..area_level._effects_model import PRIOR_POWER
 from ..area_level._engine.mixture import NormalMixture, own_errors
 from ..area_level._fay_herriot_fit import METHODS, FayHerriotFit
@@ -55,7 +56,7 @@ class KalmanFilter(UpdatableModel):
         The variance of the random walk's steps. "ml" estimates it. "slope_variance" is the
         variance of the period's fitted slope, once per survey, which takes no account of how fast
         domains really change. A number, one per coefficient (intercept first) or a covariance
-        matrix gives it, per unit of ``time`` (per day for dates).
+        matrix gives it, per unit of ``time`` (per day for dates, per month for 202312).
     shrink : "auto" or bool, default="auto"
         True first shrinks each period's estimates by a Fay-Herriot model, and filters those. Its
         MSE is too small where domains differ lastingly, and it warns when it finds that.
@@ -124,6 +125,39 @@ class KalmanFilter(UpdatableModel):
         return pd.DataFrame(
             columns | {"estimate": values, "mse": mse}, pd.MultiIndex.from_frame(index)
         )
+
+    def summary(self) -> Summary:
+        """The latest period's regression across the domains, and the drift of each coefficient.
+
+        Each domain's own coefficients are in ``domain_coef_``. ``forecast_error_ratio`` is the mean
+        squared error of the one-step forecasts over what the filter expects, so near 1 if it fits.
+
+        Returns
+        -------
+        Summary
+            Prints as a table, and has the frames ``coefficients`` and ``statistics``.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from sklearn_sae import KalmanFilter
+        >>> months = pd.DataFrame({"area": list("abcabc"), "month": [1, 1, 1, 2, 2, 2], "x": 1.0})
+        >>> y, model = [10, 20, 30, 12, 18, 33], KalmanFilter(drift=2.0, shrink=False)
+        >>> model = model.fit(months, y, groups="area", time="month", sampling_variance=[2] * 6)
+        >>> round(model.summary().statistics["forecast_error_ratio"], 2)
+        0.94
+        """
+        check_is_fitted(self)
+        fit, state, names = self._fits[-1], self._state, self._sample.feature_names
+        terms = ["intercept", *names][-len(self.drift_) :]
+        statistics: dict[str, Any] = {"domains": len(self.domains_), "periods": len(self.periods_)}
+        drifts = zip(terms, self.drift_.diagonal().tolist(), strict=True)
+        statistics |= {f"drift: {term}": drift for term, drift in drifts}
+        if len(state.innovations):
+            surprises = state.innovations**2 / state.innovation_variances
+            statistics["forecast_error_ratio"] = float(surprises.mean())
+        title = "KalmanFilter, with the latest period's regression"
+        return summarise_in_basis(title, self._basis, names, fit.coef, fit.covariance, statistics)
 
     def _check_params(self) -> None:
         super()._check_params()

@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from ..._arrays import FloatArray
 from ...carriers.rows import Rows
 from ...carriers.sample import Sample
+from ...inputs.limits import require_memory
 from ...inputs.messages import name_domains
 from ...inputs.parameters import check_choice
 from ...scales import Scale
@@ -21,9 +22,11 @@ from ..area_level._engine.linear import Effects, Panel
 from ..area_level._normal_model import NormalErrorModel
 from ._change import change_between
 from ._map import Map
-from ._periods import in_steps, read_later_times, usual_step
 from ._repeated_surveys import RepeatedSurveyModel
 from ._time_effects import LastingAndPassing, sampling_correlations
+
+# The cost grows with the cube of the periods, whether or not a domain has them all.
+_MOST_SCATTERED_PERIODS = 200
 
 
 class RaoYu(RepeatedSurveyModel, NormalErrorModel):
@@ -169,7 +172,7 @@ class RaoYu(RepeatedSurveyModel, NormalErrorModel):
         times, domains = self._times_of(rows), rows.labels.unique()
         ends = []
         for given, time in zip(
-            (start, end), read_later_times(pd.Series([start, end]), self._time_unit), strict=True
+            (start, end), self._timeline.positions(pd.Series([start, end])), strict=True
         ):
             at = np.flatnonzero(times == time)
             counts = np.bincount(domains.get_indexer(rows.labels[at]), minlength=len(domains))
@@ -207,6 +210,18 @@ class RaoYu(RepeatedSurveyModel, NormalErrorModel):
 
     def _accept(self, sample: Sample) -> Sample:
         sample = super()._accept(sample)
+        count, most = len(np.unique(sample.extras["position"])), int(sample.counts.max())
+        advice = "Give each survey one period, as with dates.dt.to_period('Y')"
+        if sample.labelled and count > max(_MOST_SCATTERED_PERIODS, 3 * most):
+            raise ValueError(
+                f"time has {count} different values, but no domain has more than {most}. RaoYu "
+                f"takes at most {_MOST_SCATTERED_PERIODS} such scattered periods. {advice}."
+            )
+        require_memory(
+            6 * len(sample.domains) * count**2,
+            f"RaoYu with {count} periods in {len(sample.domains)} domains",
+            f"{advice}; or for a long series, use KalmanFilter.",
+        )
         self._map, self._field = Map.of(sample, self.neighbours, self.neighbour_labels), None
         if self.neighbours is not None:
             self._field = SimultaneousField(self._map.averaging())
@@ -214,11 +229,10 @@ class RaoYu(RepeatedSurveyModel, NormalErrorModel):
 
     def _fit(self, sample: Sample) -> None:
         self._list_periods(sample)
-        self._step = usual_step(self._times, self._time_unit)
         super()._fit(sample)
 
     def _targets(self, rows: Rows) -> Targets:
-        steps = in_steps(self._times_of(rows), self._times[0], self._step)
+        steps = self._timeline.in_steps(self._times_of(rows), self._times[0])
         return Targets.of(self._regressors(rows), rows.codes, steps, node=self._map.of_rows(rows))
 
     def _panel(self, y: FloatArray, variance: FloatArray) -> Panel:
