@@ -36,7 +36,7 @@ class Map:
             return cls(None, sparse.csr_array((count + 1, count + 1)), np.arange(count))
         if not sample.labelled:
             raise ValueError("Neighbours are matched by label: pass groups=, or a named index.")
-        labels, links = read_neighbours(neighbours, neighbour_labels, list(sample.domains.names))
+        labels, links = read_neighbours(neighbours, neighbour_labels, sample.domains)
         nodes = match(labels, sample.domains, "neighbours", "the survey")
         unknown = nodes < 0
         if unknown.all():

@@ -11,7 +11,7 @@ from ..._arrays import FloatArray
 from ...exceptions import NeighbourWarning, warn
 from ...inputs.labels import factorize, match
 from ...inputs.messages import first_few, listing, name_domains, show
-from ...inputs.tables import as_table, get_column, to_floats
+from ...inputs.tables import as_table, get_column, has_column, to_floats
 
 _FORMS = (
     "a square data frame with the domains as index and columns; a matrix, dense or sparse, with "
@@ -73,34 +73,101 @@ def _from_edges(
     return coded.values, links
 
 
-def _from_shapes(shapes: Any, labels: Any, key: list[Any]) -> _Links:
-    """Shapes that share a border or a corner, or overlap, are neighbours."""
+def _as_column_of(index: pd.Index, given: Any) -> pd.Index | None:
+    """The labels in the order of ``index``, if they are a Series of the table with that index."""
+    if not isinstance(given, pd.Series) or len(given) != len(index):
+        return None
+    labels = _distinct(given, "neighbour_labels")
+    if given.index.equals(index):
+        return labels
+    at = given.index.get_indexer(index) if given.index.is_unique else np.array([-1])
+    return None if (at < 0).any() or index.isin(labels).all() else labels[at]
+
+
+def _relabelled(own: pd.Index, given: Any, is_numbering: bool, what: str) -> pd.Index:
+    """Each row's label, where ``neighbour_labels`` is given for rows that have their ``own``.
+
+    ``is_numbering`` says that those may be no more than row numbers.
+    """
+    labels = _distinct(given, "neighbour_labels")
+    is_same_set = len(labels) >= len(own) and own.isin(labels).all()
+    if len(labels) != len(own) or labels.equals(own) or (is_same_set and not is_numbering):
+        return own if is_same_set or not is_numbering else labels
+    if is_same_set or (not is_numbering and own.isin(labels).any()):
+        warn(
+            f"neighbour_labels renames the rows of {what} by position, so {listing(own)} become "
+            f"{listing(labels)}. If the first are the domains already, leave neighbour_labels "
+            "out. If not, make the domains the index of the shapes.",
+            NeighbourWarning,
+        )
+    return labels
+
+
+def _own_labels(shapes: Any, domains: pd.Index) -> pd.Index | None:
+    """The labels that shapes carry: in the survey's key, the index, or their only column."""
+    key, index = list(domains.names), shapes.index
     columns = [] if shapes.ndim == 1 else list(shapes.columns.drop(shapes.geometry.name))
+    if None not in key and all(has_column(pd.DataFrame(shapes), name) for name in key):
+        return pd.DataFrame(shapes).reset_index(drop=set(key) <= set(columns)).set_index(key).index
+    if None not in index.names or index.dtype.kind not in "iu":
+        return index
+    # Sorting or filtering a table leaves its old row numbers behind as an index without a name.
+    held = max(domains.isin(index).sum(), 1)
+    others = (shapes[name] for name in columns if not np.array_equal(shapes[name], index))
+    has_rival = any(domains.isin(column).sum() >= held for column in others)
+    if isinstance(index, pd.RangeIndex) or has_rival or not domains.isin(index).any():
+        return pd.Index(shapes[columns[0]]) if len(columns) == 1 else None
+    return index
+
+
+def _shape_labels(shapes: Any, labels: Any, domains: pd.Index) -> pd.Index:
     if isinstance(labels, str):
-        labels = get_column(shapes, labels, "neighbour_labels")
-    elif labels is None and None not in key and all(name in columns for name in key):
-        labels = shapes[key].set_index(key).index
-    elif labels is None and (
-        None not in shapes.index.names or not isinstance(shapes.index, pd.RangeIndex)
-    ):
-        labels = shapes.index
-    elif labels is None and len(columns) == 1:
-        labels = shapes[columns[0]]
-    elif labels is None:
+        return _distinct(get_column(shapes, labels, "neighbour_labels"), "neighbours")
+    own = _own_labels(shapes, domains)
+    is_numbering = own is None or (own.names == [None] and own.dtype.kind in "iu")
+    if labels is not None:
+        if (column := _as_column_of(shapes.index, labels)) is not None:
+            return column
+        if own is None or own.has_duplicates:
+            return _distinct(labels, "neighbour_labels")
+        return _relabelled(own, labels, is_numbering, "the shapes")
+    if own is None:
         raise ValueError(
             "The shapes in neighbours have no labels, and domains are never matched by position. "
-            f"Make the labels their index, or pass neighbour_labels=: they have {listing(columns)}."
+            "Make the labels their named index, or pass neighbour_labels=: they have "
+            f"{listing(pd.DataFrame(shapes).columns)}."
         )
-    labels, geometry = _distinct(labels, "neighbours"), shapes.geometry
+    if is_numbering and own.min() < len(own):
+        warn(
+            f"The shapes in neighbours are matched by their index ({listing(own)}), which has no "
+            "name and may be row numbers left by sorting. If it holds the domains, name it with "
+            "rename_axis; if not, pass neighbour_labels=.",
+            NeighbourWarning,
+        )
+    return own
+
+
+def _from_shapes(shapes: Any, labels: Any, domains: pd.Index) -> _Links:
+    """Shapes that share a border or a corner, or overlap, are neighbours."""
+    import shapely
+
+    labels = _distinct(_shape_labels(shapes, labels, domains), "neighbours")
     if len(labels) != len(shapes):
         raise ValueError(f"neighbours has {len(shapes)} shapes, but {len(labels)} labels.")
-    wrong = np.asarray(~geometry.geom_type.isin(["Polygon", "MultiPolygon"]) | geometry.is_empty)
-    if wrong.any():
+    # A repaired shape is a collection, whose lines and points are no part of the area.
+    parts, owner = np.array(shapes.geometry), np.arange(len(shapes))
+    while (shapely.get_type_id(parts) >= shapely.GeometryType.MULTIPOINT).any():
+        parts, whole = shapely.get_parts(parts, return_index=True)
+        owner = owner[whole]
+    is_area = shapely.get_type_id(parts) == shapely.GeometryType.POLYGON
+    is_area &= ~shapely.is_empty(parts)
+    parts, owner = parts[is_area], owner[is_area]
+    if len(lacking := labels.delete(np.unique(owner))):
         raise ValueError(
-            f"neighbours has no polygon for {name_domains(labels[wrong])}, so no borders. For "
+            f"neighbours has no polygon for {name_domains(lacking)}, so no borders. For "
             "points, pass a graph such as libpysal's of nearest neighbours."
         )
-    pairs = geometry.sindex.query(geometry.array, predicate="intersects")
+    pairs = np.unique(owner[shapely.STRtree(parts).query(parts, predicate="intersects")], axis=1)
     pairs = pairs[:, pairs[0] != pairs[1]]
     alone = ~np.isin(np.arange(len(labels)), pairs)
     if alone.mean() > _MOST_ISLANDS:
@@ -113,14 +180,19 @@ def _from_shapes(shapes: Any, labels: Any, key: list[Any]) -> _Links:
 
 
 def _from_libpysal(graph: Any, labels: Any) -> _Links:
-    ids = graph.id_order if hasattr(graph, "id_order") else graph.unique_ids
-    return _from_matrix(graph.sparse, pd.Index(ids) if labels is None else labels)
+    ids = pd.Index(graph.id_order if hasattr(graph, "id_order") else graph.unique_ids)
+    if (column := _as_column_of(ids, labels)) is not None:
+        ids = column
+    elif labels is not None:
+        is_numbering = ids.equals(pd.RangeIndex(len(ids)))
+        ids = _relabelled(ids, labels, is_numbering, "the graph")
+    return _from_matrix(graph.sparse, ids)
 
 
-def _read(neighbours: Any, labels: Any, key: list[Any]) -> _Links:
+def _read(neighbours: Any, labels: Any, domains: pd.Index) -> _Links:
     packages = {kind.__module__.partition(".")[0] for kind in type(neighbours).__mro__}
     if "geopandas" in packages:
-        return _from_shapes(neighbours, labels, key)
+        return _from_shapes(neighbours, labels, domains)
     if "libpysal" in packages:
         return _from_libpysal(neighbours, labels)
     if sparse.issparse(neighbours):
@@ -154,10 +226,15 @@ def _read(neighbours: Any, labels: Any, key: list[Any]) -> _Links:
 
 
 def read_neighbours(
-    neighbours: Any, labels: Any, key: list[Any]
+    neighbours: Any, labels: Any, surveyed: pd.Index
 ) -> tuple[pd.Index, sparse.csr_array]:
-    """The domains, sorted, and their links' weights. ``key`` names the survey's labels."""
-    domains, links = _read(neighbours, labels, key)
+    """The domains, sorted, and their links' weights. Further ``labels`` are islands."""
+    domains, links = _read(neighbours, labels, surveyed)
+    if labels is not None and not isinstance(labels, str):
+        more = _distinct(labels, "neighbour_labels")
+        if len(more := more[match(domains, more, "neighbours", "neighbour_labels") < 0]):
+            domains = domains.append(more)
+            links.resize((len(domains),) * 2)
     wrong = ~((links.data >= 0) & np.isfinite(links.data))
     if wrong.any():
         ends = zip(domains[links.row[wrong]], domains[links.col[wrong]], strict=True)
