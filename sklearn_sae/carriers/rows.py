@@ -219,7 +219,7 @@ def read_rows(X: Any, groups: Any, N: Any, sample: Sample, owner: str, unit_leve
     if table is None:
         if N is not None:
             raise ValueError("A DomainFrame holds its own sizes: give it size=, and drop N=.")
-        frame = X
+        frame = X._labelled_like(sample.domains)
     else:
         if isinstance(table, np.ndarray) and features is not None:
             features.read(table, owner)  # a wrong array is named before its missing labels

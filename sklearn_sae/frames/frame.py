@@ -3,13 +3,15 @@
 import copy
 from collections.abc import Hashable
 from functools import partial
-from typing import Any
+from html import escape
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
 from .._arrays import FloatArray
 from .._stored import Stored
+from ..exceptions import LabelWarning, warn
 from ..inputs.labels import named_columns, read_labels
 from ..inputs.messages import listing, name_domains, plural
 from ..inputs.tables import Table, as_table, get_column, has_column, read_numbers
@@ -120,8 +122,8 @@ class DomainFrame(Stored):
 
         Parameters
         ----------
-        units : data frame, Dask frame, or path of a Parquet file or directory
-            The last two may be larger than memory.
+        units : data frame, Dask frame, pyarrow data set, or path of a Parquet file or directory
+            All but the first may be larger than memory.
         domain : str, list of str or array-like, optional
             The column or columns that hold the labels. By default, a named index.
         weights : str, optional
@@ -206,6 +208,35 @@ class DomainFrame(Stored):
             frame._population = self._population.with_columns(columns)
         return frame
 
+    def _labelled_like(self, surveyed: pd.Index) -> "DomainFrame":
+        """With labels as text where the survey's are, if the files did not keep their type."""
+        untyped = () if self._population is None else self._population.units.untyped
+        if not untyped or surveyed.nlevels != self.domains.nlevels:
+            return self
+        labels = self.domains.to_frame(index=False)
+        for j, name in enumerate(labels):
+            level = name if name in surveyed.names else j
+            if name in untyped and isinstance(surveyed.get_level_values(level)[0], str):
+                labels[name] = labels[name].astype(str)
+        frame = copy.copy(self)
+        frame.domains = labels.set_index(list(labels)).index
+        frame._table = self._table.set_axis(frame.domains)
+        if not frame.domains.is_monotonic_increasing:
+            warn(
+                f"The files do not say whether the categorical {listing(untyped)} held text or "
+                "integers. Its labels match the survey's text, but the domains stay in the order "
+                "of frame.domains, with 2 before 10. For the order of text, write it as str.",
+                LabelWarning,
+            )
+        return frame
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> NoReturn:
+        raise ValueError(
+            "A DomainFrame is no array, so scikit-learn's own transformers cannot take it. Build "
+            "the pipeline with sklearn_sae.make_pipeline, which applies them to the frame's "
+            "features. For its table of means, call to_pandas()."
+        )
+
     def __sklearn_clone__(self) -> "DomainFrame":
         """A frame never changes, so a step that holds one need not copy a census when cloned."""
         return self
@@ -228,7 +259,7 @@ class DomainFrame(Stored):
         if name not in self._population.units.columns:
             columns = listing(self._population.units.columns)
             raise ValueError(f"by={name!r} is no column of the frame. It has {columns}.")
-        return self._population.domain_column(name)
+        return self._population.domain_column(name).set_axis(self.domains)
 
     def to_pandas(self) -> pd.DataFrame:
         """The frame as a table indexed by domain, with the size in column ``N``.
@@ -253,6 +284,16 @@ class DomainFrame(Stored):
         size = "no sizes" if self.sizes is None else f"{self.sizes.sum():.0f} units"
         source = "means" if self._population is None else "units"
         return f"DomainFrame({plural(len(self), 'domain')}, {size}, from {source})"
+
+    def _repr_html_(self) -> str:
+        # From what is already known: the means of a census would take a pass over it.
+        table = self._table.drop(columns=self._own_columns, errors="ignore")
+        counts = {"N": self.sizes, "n_clusters": self.n_clusters}
+        table = table.assign(**{name: each for name, each in counts.items() if each is not None})
+        shown = table.to_html(max_rows=10, max_cols=20, float_format="{:.10g}".format)
+        if self._population is not None and (columns := self._population.other_columns):
+            shown += f"<p>Columns of the units: {escape(listing(columns))}</p>"
+        return f"<p><b>{escape(repr(self))}</b></p>{shown}"
 
 
 def _numeric_columns(columns: list[Any], block: Block[pd.DataFrame]) -> list[Any]:

@@ -21,6 +21,11 @@ _PANDAS = int(pd.__version__.partition(".")[0])
 T = TypeVar("T")
 
 
+def is_row_number(name: Any) -> bool:
+    """Whether this is what pandas or Dask calls an index that has no name."""
+    return name is None or str(name).startswith(("__index_", "__null_dask_index__"))
+
+
 def _plain(table: pd.DataFrame) -> pd.DataFrame:
     return decimals_as_numbers(without_arrow_types(table))
 
@@ -29,6 +34,9 @@ class Partitions:
     """Units that are read one partition at a time."""
 
     columns: list[Any]
+    # Among the columns: those that were a named index, and those whose digits may have been text.
+    index_names: Sequence[Any] = ()
+    untyped: Sequence[Any] = ()
 
     @property
     def is_remote(self) -> bool:
@@ -69,8 +77,10 @@ class DaskPartitions(Partitions):
     """The partitions of a Dask frame."""
 
     def __init__(self, frame: Any) -> None:
-        self.frame = frame if frame.index.name in (None, *frame.columns) else frame.reset_index()
-        self.columns = list(self.frame.columns)
+        name = frame.index.name
+        self.index_names = [] if is_row_number(name) else [name]
+        self.frame = frame if is_row_number(name) or name in frame.columns else frame.reset_index()
+        self.columns = [name for name in self.frame.columns if not is_row_number(name)]
 
     @property
     def is_remote(self) -> bool:
@@ -152,12 +162,13 @@ def _together(parts: Sequence[Any]) -> Iterator[pd.DataFrame]:
 
 
 def as_partitions(units: Any) -> Partitions:
-    """Wrap a data frame, a Dask frame, or a Parquet data set or its path."""
+    """Wrap a data frame, a Dask frame, an Arrow data set, or the path of Parquet files."""
     package = type(units).__module__
-    if isinstance(units, str | os.PathLike) or package.startswith("pyarrow._dataset"):
-        from .parquet import ParquetPartitions
+    is_arrow = package.startswith("pyarrow") and type(units).__name__ != "Table"
+    if is_arrow or isinstance(units, str | os.PathLike):
+        from .parquet import arrow_partitions
 
-        return ParquetPartitions(units)
+        return arrow_partitions(units)
     if package.startswith("dask"):
         return DaskPartitions(units)
     return MemoryPartitions(pd.DataFrame(as_table(units)))

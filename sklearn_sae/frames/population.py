@@ -168,7 +168,8 @@ class Population:
             self.key = list(named_columns(domain, units.table) or ())
             labels, sizes = self._count_in_memory(units.table, domain)
         else:
-            self.key = [domain] if isinstance(domain, str) else list(domain or ())
+            domain = units.index_names if domain is None else domain
+            self.key = [domain] if isinstance(domain, str) else list(domain)
             if not self.key or not set(self.key) <= set(units.columns):
                 raise ValueError(f"domain= must name one of the columns {listing(units.columns)}.")
             labels, sizes = self._count_by_partition()
@@ -239,8 +240,9 @@ class Population:
 
     @property
     def other_columns(self) -> list[Any]:
-        """The columns that are neither labels, counts nor weights."""
-        return [name for name in self.units.columns if name not in self._own]
+        """The columns that are neither labels, counts, weights nor an index."""
+        taken = [*self._own, *self.units.index_names]
+        return [name for name in self.units.columns if name not in taken]
 
     def blocks(self, columns: Sequence[Any]) -> Iterator[Block[pd.DataFrame]]:
         """The units in order, a partition at a time, with at least these columns."""

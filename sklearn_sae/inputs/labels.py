@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from decimal import Decimal
 from numbers import Integral, Number
 from typing import Any
 
@@ -134,6 +135,8 @@ def _plain(values: Any) -> pd.Index:
     """Distinct labels in one dtype per kind, so that 1, 1.0 and a categorical's 1 agree."""
     array = np.asarray(values)
     if array.dtype.kind == "O" and not isinstance(array[0], str):
+        if all(isinstance(value, Decimal) and value == value.to_integral() for value in array):
+            array = np.array([int(value) for value in array], dtype=object)
         if all(isinstance(value, Integral) and abs(int(value)) < 2**63 for value in array):
             array = array.astype(bool if isinstance(array[0], bool) else np.int64)
         else:

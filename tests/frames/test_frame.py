@@ -119,3 +119,27 @@ def test_reordered_series_beside_plain_numbering_warns(data):
     survey = data.survey.reset_index(drop=True)
     with pytest.warns(SmallAreaWarning, match="'y'.*another order|y has.*another order"):
         EBLUP().fit(survey[["x0"]], survey["y"].sort_values(), survey["domain"])
+
+
+def test_notebook_shows_a_frame_without_reading_its_census(tmp_path):
+    census = pd.DataFrame({"county": ["<b>", "<b>", "z"], "age": [1, 2, 3]})
+    census.to_parquet(tmp_path / "census.parquet")
+    frame = DomainFrame.from_units(tmp_path / "census.parquet", "county")
+    (tmp_path / "census.parquet").unlink()
+    page = frame._repr_html_()
+    assert all(text in page for text in ("3 units", "&lt;b&gt;", "<td>2</td>", "age"))
+
+
+@pytest.mark.filterwarnings("ignore:X does not have valid feature names")
+def test_stock_pipeline_is_told_why_it_cannot_take_a_frame():
+    from sklearn.compose import make_column_transformer
+    from sklearn.pipeline import make_pipeline
+    from sklearn.preprocessing import StandardScaler
+
+    from sklearn_sae import EBLUP, datasets
+
+    data = datasets.make_nested_error(random_state=0)
+    for step in (StandardScaler(), make_column_transformer((StandardScaler(), ["x0"]))):
+        model = make_pipeline(step.set_output(transform="pandas"), EBLUP()).fit(data.X, data.y)
+        with pytest.raises(ValueError, match=r"sklearn_sae\.make_pipeline"):
+            model.predict(data.frame)
