@@ -1,5 +1,6 @@
 """Wording that error messages share."""
 
+import re
 from collections.abc import Iterable
 from itertools import islice
 from typing import Any
@@ -10,6 +11,7 @@ import pandas as pd
 from .._arrays import BoolArray
 
 _SHOWN = 5
+_NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 def show(value: Any) -> str:
@@ -17,6 +19,12 @@ def show(value: Any) -> str:
     if isinstance(value, tuple):
         return f"({', '.join(map(show, value))})"
     return repr(value.item() if isinstance(value, np.generic) else value)
+
+
+def as_written(label: Any) -> str:
+    """A label for a reader: a date has no time of day unless that is set, and no control code."""
+    is_day = isinstance(label, pd.Timestamp) and label == label.normalize()
+    return _NOT_IN_XML.sub(" ", str(label.date() if is_day else label))
 
 
 def first_few(texts: Iterable[str], count: int) -> str:

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from ..diagnostics._tables import by_indicator
-from ..inputs.messages import listing
+from ..inputs.messages import as_written, listing
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 MODEL, CONTRAST, MUTED = "#0072B2", "#D55E00", "#8C8C8C"
@@ -104,5 +104,5 @@ def legend(ax: Any, columns: int = 3) -> None:
 
 def as_text(label: Any) -> str:
     """A domain's or a model's name, safe from matplotlib's reading of dollar signs."""
-    text = ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+    text = ", ".join(map(as_written, label if isinstance(label, tuple) else [label]))
     return text.replace("$", r"\$")

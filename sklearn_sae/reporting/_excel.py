@@ -1,6 +1,7 @@
 """The report as a workbook."""
 
 from collections.abc import Iterable, Sequence
+from datetime import date, datetime
 from io import BytesIO
 from numbers import Real
 from typing import TYPE_CHECKING, Any
@@ -8,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ._wording import COLUMNS, STATISTICS, labels_as_text
+from ..inputs.messages import as_written
+from ._wording import COLUMNS, STATISTICS, label_columns
 
 if TYPE_CHECKING:
     from ._report import Report
@@ -29,8 +31,8 @@ def workbook(report: "Report") -> bytes:
             f"A sheet cannot hold {len(report.estimates):,} rows. Use estimates.to_csv(path)."
         )
     file, summary = BytesIO(), report.summary
-    with xlsxwriter.Workbook(file, {"in_memory": True}) as book:
-        book.set_properties({"title": report.title})
+    with xlsxwriter.Workbook(file, {"in_memory": True, "remove_timezone": True}) as book:
+        book.set_properties({"title": as_written(report.title)})
         _add(book, "Estimates", _indexed(report.estimates), report.estimates.index.nlevels)
         model = [(f"Step {i}", step) for i, step in enumerate(summary.steps, 1)]
         model += [(STATISTICS.get(k, k), value) for k, value in summary.statistics.items()]
@@ -53,7 +55,16 @@ def _columns(table: pd.DataFrame) -> list[Column]:
 
 
 def _indexed(table: pd.DataFrame) -> list[Column]:
-    return [*labels_as_text(table.index).items(), *_columns(table)]
+    """Labels are text, so that a long code keeps its digits; but a date is a date."""
+    labels = [
+        (name, [label if _is_date(label) else str(label) for label in values])
+        for name, values in label_columns(table.index).items()
+    ]
+    return [*labels, *_columns(table)]
+
+
+def _is_date(value: Any) -> bool:
+    return isinstance(value, date) and value.year > 1900  # Excel has no earlier ones
 
 
 def _pairs(pairs: Iterable[tuple[str, Any]]) -> list[Column]:
@@ -66,17 +77,21 @@ def _add(book: Any, name: str, columns: list[Column], frozen: int = 0) -> None:
     # The text format keeps "007" and "=1+1" as they are, even after someone edits the cell.
     text = book.add_format({"num_format": "@", "text_wrap": True, "valign": "top"})
     prose = book.add_format({"text_wrap": True, "valign": "top"})
+    day, moment = (book.add_format({"num_format": f"yyyy-mm-dd{t}"}) for t in ("", " hh:mm:ss"))
     for j, (title, values) in enumerate(columns):
         number = book.add_format({"num_format": _NUMBER_FORMATS.get(title, "General")})
         _write_text(sheet, 0, j, title, heading)
         for i, value in enumerate(values, 1):
             if isinstance(value, bool | np.bool_):
                 sheet.write_boolean(i, j, bool(value))
+            elif _is_date(value):
+                has_time = isinstance(value, datetime) and value.time() != datetime.min.time()
+                sheet.write_datetime(i, j, value, moment if has_time else day)
             elif not isinstance(value, Real):  # Excel shows long text in the text format as ####
                 _write_text(sheet, i, j, str(value), text if len(str(value)) < 256 else prose)
             elif np.isfinite(float(value)):
                 sheet.write_number(i, j, float(value), number)
-        longest = max((len(value) for value in values if isinstance(value, str)), default=10)
+        longest = max((len(str(v)) for v in values if isinstance(v, str | date)), default=10)
         sheet.set_column(j, j, min(max(longest, len(title) + 2) + 2, _WIDEST))
     sheet.freeze_panes(1, frozen)
     sheet.repeat_rows(0)
@@ -85,7 +100,7 @@ def _add(book: Any, name: str, columns: list[Column], frozen: int = 0) -> None:
 
 
 def _write_text(sheet: Any, row: int, column: int, text: str, style: Any) -> None:
-    text = text[:_MOST_CHARACTERS]
+    text = text[:_MOST_CHARACTERS].encode(errors="replace").decode()
     if text.startswith("<r>") and text.endswith("</r>"):  # which XlsxWriter would take for markup
         sheet.write_rich_string(row, column, text[0], text[1], text[2:], style)
     else:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
 from io import BytesIO
+from threading import Lock
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -16,6 +17,9 @@ from ..plotting.intervals import _MOST_NAMES
 
 # Narrow, so that the lettering can still be read when a phone shrinks the picture.
 _WIDTH = 5.0
+_SETTINGS = {"svg.fonttype": "none", "svg.hashsalt": "report", "text.usetex": False}
+# Settings and warning filters are global: a second thread would save these, and later restore them.
+_DRAWING = Lock()
 
 
 class Picture(NamedTuple):
@@ -29,7 +33,7 @@ class Picture(NamedTuple):
 def _render(draw: Callable[..., Any], height: float, has_labels: bool = False) -> tuple[str, bytes]:
     """A picture with labels keeps them as text, since the reader's fonts cover more scripts."""
     plt, file = pyplot(), BytesIO()
-    with plt.rc_context({"svg.fonttype": "none", "svg.hashsalt": "report", "text.usetex": False}):
+    with _DRAWING, plt.rc_context(_SETTINGS):
         figure = plt.Figure(figsize=(_WIDTH, height), layout="constrained")
         draw(ax=figure.add_subplot())
         if not has_labels:

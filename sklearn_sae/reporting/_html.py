@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from ..diagnostics._tables import by_indicator
+from ..inputs.messages import as_written
 from ._verdicts import DOUBT, NOTE, PASSED
-from ._wording import STATISTICS, labels_as_text
+from ._wording import STATISTICS, label_columns
 
 if TYPE_CHECKING:
     from ._report import Report
@@ -128,7 +129,10 @@ def _as_text(indicator: str, table: pd.DataFrame, report: "Report") -> _Table:
         ("Sample", "n", _count) if (table["n"] > 0).any() else ("Sampled", "in_sample", _yes_no),
         ("Population", "N", _count),
     )
-    labels, flags = labels_as_text(table.index), table["reliability"]
+    labels = {
+        name: list(map(as_written, each)) for name, each in label_columns(table.index).items()
+    }
+    flags = table["reliability"]
     groups = (
         list(zip(*part.values(), strict=True)) or [()] * len(table)
         for part in (labels, before, after)

@@ -4,12 +4,14 @@ from dataclasses import dataclass
 from html import escape
 from os import PathLike
 from pathlib import Path
+from typing import IO, Any
 
 import pandas as pd
 
 from ..models._common.summary import Summary
 from ._excel import workbook
 from ._figures import Picture
+from ._files import write
 from ._html import page
 
 
@@ -58,13 +60,13 @@ class Report:
     flags: dict[str, str]
     pictures: tuple[Picture, ...]
 
-    def to_html(self, path: str | PathLike[str] | None = None) -> str | None:
+    def to_html(self, path: str | PathLike[str] | IO[Any] | None = None) -> str | None:
         """Write one web page that needs no other file and no network.
 
         Parameters
         ----------
-        path : str or path, optional
-            The file to write, or replace.
+        path : str, path or open file, optional
+            The file to write. One that exists is replaced whole, or else left as it was.
 
         Returns
         -------
@@ -74,18 +76,24 @@ class Report:
         text = page(self)
         if path is None:
             return text
-        Path(path).write_bytes(text.encode("utf-8", "xmlcharrefreplace"))
+        write(path, text.encode("utf-8", "xmlcharrefreplace"), is_text=True)
         return None
 
-    def to_excel(self, path: str | PathLike[str]) -> None:
+    def to_excel(self, path: str | PathLike[str] | IO[bytes]) -> None:
         """Write a workbook with a sheet for each table, and numbers that are not rounded.
 
         Parameters
         ----------
-        path : str or path
-            The ``.xlsx`` file to write, or replace.
+        path : str, path or binary file
+            The ``.xlsx`` file to write. One that exists is replaced whole, or else left as it was.
         """
-        Path(path).write_bytes(workbook(self))
+        suffix = Path(path).suffix if isinstance(path, str | PathLike) else ""
+        if suffix.lower() not in ("", ".xlsx", ".tmp"):
+            raise ValueError(
+                f"to_excel writes an .xlsx workbook, which will not open as {suffix}. Change the "
+                "extension; or for the table alone, use estimates.to_csv(path)."
+            )
+        write(path, workbook(self))
 
     def _repr_html_(self) -> str:
         # In a frame, so that the page's styles and the notebook's stay apart.

@@ -1,5 +1,7 @@
 """The headings and labels that the page and the workbook share."""
 
+from typing import Any
+
 import pandas as pd
 
 STATISTICS = {
@@ -27,11 +29,11 @@ COLUMNS = {
 }
 
 
-def labels_as_text(index: pd.Index) -> dict[str, list[str]]:
-    """Each level of an index under a name of its own. A code such as "007" stays as it is."""
-    columns: dict[str, list[str]] = {}
+def label_columns(index: pd.Index) -> dict[str, list[Any]]:
+    """Each level of an index under a name of its own."""
+    columns: dict[str, list[Any]] = {}
     for level, name in enumerate(index.names):
         heading = "domain" if name is None else str(name)
         heading = f"{heading} {level + 1}" if heading in columns else heading
-        columns[heading] = [str(label) for label in index.get_level_values(level)]
+        columns[heading] = list(index.get_level_values(level))
     return columns
