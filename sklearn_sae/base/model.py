@@ -14,7 +14,7 @@ from ..carriers.rows import Rows, own_rows, read_rows
 from ..carriers.sample import Sample
 from ..checks.categories import warn_of_numbers_as_categories
 from ..checks.codes import warn_of_codes_in_features
-from ..checks.labels import warn_of_changed_labels, warn_of_total_in_survey
+from ..checks.labels import warn_of_changed_labels, warn_of_split_domains, warn_of_total_in_survey
 from ..checks.pipelines import warn_if_sizes_were_dropped, warn_if_untransformed
 from ..checks.sizes import warn_of_sizes
 from ..checks.survey_and_frame import warn_if_frame_differs
@@ -114,6 +114,7 @@ class Model(Quantity, Predictor):
             warn_of_numbers_as_categories(sample)
         if not self._unit_level:
             warn_of_total_in_survey(sample)
+        warn_of_split_domains(sample)
 
     def _passed_on(self) -> Sample:
         sample = super()._passed_on()

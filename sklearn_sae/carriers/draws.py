@@ -17,6 +17,24 @@ def ranks(*keys: np.ndarray) -> IntArray:
     return places
 
 
+def _sums(codes: IntArray, values: FloatArray) -> FloatArray:
+    """Rounded, since the last digits of a sum depend on the order of its terms."""
+    centred = values - values.min()
+    return (np.bincount(codes, centred) / (centred.max() or 1.0)).round(9)
+
+
+def group_ranks(sample: Sample, codes: IntArray) -> IntArray:
+    """The rank of each domain or cluster of the survey, by what its rows hold."""
+    sums = (_sums(codes, values) for values in (sample.y, *sample.X.T[:2]))
+    return ranks(np.bincount(codes), *sums)
+
+
+def cluster_keys(sample: Sample) -> list[IntArray]:
+    """What orders survey rows that are equal in all but their cluster; nothing without those."""
+    clusters = sample.clusters
+    return [] if clusters is None else [group_ranks(sample, clusters.codes)[clusters.codes]]
+
+
 def _dealt(rng: np.random.Generator, places: IntArray, *shape: int) -> FloatArray:
     return rng.standard_normal((*shape, len(places))).take(places, axis=-1)
 
@@ -26,22 +44,18 @@ class Draws:
 
     def __init__(self, sample: Sample, rows: Rows) -> None:
         self._sample, self._rows = sample, rows
-        self.domain_ranks = ranks(sample.counts, *map(self._sums, (sample.y, *sample.X.T[:2])))
+        self.domain_ranks = group_ranks(sample, sample.codes)
         by_domain = np.where(rows.in_sample, self.domain_ranks[rows.codes], -1)
         has_codes = sample.features is not None and sample.features.has_codes
         self.row_ranks = ranks(by_domain, rows.size, *(() if has_codes else rows.X.T[:8]))
-
-    def _sums(self, values: FloatArray) -> FloatArray:
-        """Rounded, since the last digits of a sum depend on the order of its terms."""
-        centred = values - values.min()
-        return (self._sample.sums(centred) / (centred.max() or 1.0)).round(9)
 
     @cached_property
     def unit_ranks(self) -> IntArray:
         """The rank of each survey row."""
         sample = self._sample
         weights = () if sample.weights is None else (sample.weights,)
-        return ranks(self.domain_ranks[sample.codes], sample.y, *sample.X.T, *weights)
+        keys = sample.y, *sample.X.T, *weights, *cluster_keys(sample)
+        return ranks(self.domain_ranks[sample.codes], *keys)
 
     @cached_property
     def cluster_ranks(self) -> IntArray:

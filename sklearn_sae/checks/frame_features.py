@@ -82,10 +82,27 @@ def frame_means(sample: Sample, rows: Rows) -> FloatArray | None:
     return census.population.first(partial(_overall_means, features), census.columns)
 
 
-def census_moments(rows: Rows) -> Moments:
-    """The moments of the frame's units, by a pass of their own."""
+def counts_census_weights(sample: Sample, rows: Rows) -> bool:
+    """Whether the survey's weights count what the frame's do, such as persons, and not its units."""
+    if sample.weights is None or np.array_equal(rows.mass, rows.size):
+        return False
+    totals, sampled = rows.take(sample.sums(sample.weights)), rows.in_sample
+    if not sampled.any():
+        return True
+    units, mass = rows.size[sampled].sum(), rows.mass[sampled].sum()
+    return bool(abs(np.log(totals.sum() / units)) > abs(np.log(mass / units)) / 2)
+
+
+def _weighted(block: Block[FloatArray]) -> Block[FloatArray]:
+    assert block.weight is not None
+    return block._replace(count=block.weight * (1 if block.count is None else block.count))
+
+
+def census_moments(rows: Rows, weighted: bool = False) -> Moments:
+    """The moments of the frame's units, with its weights or without, by a pass of their own."""
     census, reduction = rows.census, MomentSums.reduction(len(rows))
     assert census is not None
+    reduction = reduction.after(_weighted) if weighted else reduction
     if not census.features.has_codes:
         return census.reduce(reduction).moments()
     # The frame may have levels that the survey lacks.

@@ -1,6 +1,7 @@
 """Notice labels that are well formed, but probably do not mean what the user thinks."""
 
 import re
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ from ..carriers.rows import Rows
 from ..carriers.sample import Sample
 from ..exceptions import LabelWarning, warn
 from ..inputs.messages import first_few, listing, name_domains, show
-from ..inputs.spelling import alike_pairs, is_text
+from ..inputs.spelling import alike_pairs, is_text, typo_pairs
 
 _TOTAL = re.compile(
     r"\W*(all|all (areas|\w+s)|overall|sum|national|nation|country|whole country|ensemble|insgesamt"
@@ -44,6 +45,34 @@ def warn_of_total_in_survey(sample: Sample) -> None:
         warn(
             f"The direct estimates include {listing(sample.domains[totals])}, which looks like a "
             "total of other rows but counts as a domain. Drop it from the survey and the frame.",
+            LabelWarning,
+        )
+
+
+def warn_of_split_domains(sample: Sample) -> None:
+    """Warn where a slip in a label may have made two domains of one.
+
+    Real places can be spelt alike. So over time the two must never share a period; and among
+    units, one must have very few rows beside the other.
+    """
+    domains, counts, periods = sample.domains, sample.counts, sample.extras.get("position")
+    if counts.max() == 1 or not is_text(domains):
+        return
+
+    def is_split(pair: tuple[Hashable, Hashable]) -> bool:
+        codes = [domains.get_loc(label) for label in pair]
+        if periods is not None:
+            return pd.Index(periods[np.isin(sample.codes, codes)]).is_unique
+        return bool(counts[codes].min() <= min(2, counts[codes].max() / 3))
+
+    pairs = alike_pairs(domains, domains)
+    if periods is not None and not pairs:
+        pairs = typo_pairs(domains[2 * counts < counts.max()], domains)
+    if pairs := list(filter(is_split, pairs)):
+        shown = first_few((f"{show(a)} and {show(b)}" for a, b in pairs), len(pairs))
+        warn(
+            f"These labels in the survey nearly match, yet count as different domains: {shown}. "
+            "If they are one domain, spell it one way.",
             LabelWarning,
         )
 

@@ -16,7 +16,13 @@ from ..exceptions import FrameMismatchWarning, warn
 from ..inputs.messages import name_domains
 from .codes import describe, find_codes, warn_of_codes
 from .extrapolation import describe_outside, far_outside
-from .frame_features import frame_means, survey_moments, survey_range
+from .frame_features import (
+    census_moments,
+    counts_census_weights,
+    frame_means,
+    survey_moments,
+    survey_range,
+)
 from .labels import are_domains
 
 # Means differ if they are this many standard errors apart (more, with few domains) ...
@@ -97,6 +103,8 @@ def differences(sample: Sample, rows: Rows, means: FloatArray) -> dict[int, str]
     if len(means) == len(rows) and rows.in_sample.any() and are_domains(rows):
         has_weights = sample.weights is not None and rows.unit_level
         found = _differences(sample, rows, means, has_weights)
+        if found and has_weights and counts_census_weights(sample, rows):
+            found = _differences(sample, rows, census_moments(rows, True).means, True)
         if found and has_weights:
             # Weights may count persons where the frame counts households, which alone moves means.
             totals, plain, spread = survey_moments(sample, False)

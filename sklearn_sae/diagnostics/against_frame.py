@@ -6,7 +6,12 @@ import numpy as np
 import pandas as pd
 
 from ..carriers.estimates import Estimates
-from ..checks.frame_features import census_moments, frame_means, survey_moments
+from ..checks.frame_features import (
+    census_moments,
+    counts_census_weights,
+    frame_means,
+    survey_moments,
+)
 from ..checks.survey_and_frame import differences
 from ..exceptions import collect_warnings
 
@@ -33,6 +38,7 @@ def survey_versus_frame(model: Any, frame: Any) -> pd.DataFrame:
         - ``survey_mean`` and ``survey_std``, weighted if the survey has weights.
         - ``frame_mean`` and ``frame_std``, of the population's units. A table of domain means does
           not show the second, which is then NaN. For an area-level model, all four are of domains.
+          A census's ``weights`` are used, unless the survey has none, or its weights count units.
         - ``standardised_difference``: the frame's mean less the survey's, over ``survey_std``.
         - ``differs``: whether the two differ by more than sampling explains. It compares the same
           domains on both sides, so a sample that favours some domains does not set it off.
@@ -60,7 +66,7 @@ def survey_versus_frame(model: Any, frame: Any) -> pd.DataFrame:
     sizes = rows.size if rows.unit_level else np.ones(len(rows))
     spread = np.full(means.shape[1], np.nan) if rows.unit_level else means.std(axis=0)
     if rows.census is not None and rows.unit_level:
-        _, means, spread = census_moments(rows)
+        sizes, means, spread = census_moments(rows, counts_census_weights(sample, rows))
     survey = survey_moments(sample, weighted=rows.unit_level)
     ours = np.average(survey.means, axis=0, weights=survey.totals)
     theirs = np.average(means, axis=0, weights=sizes)

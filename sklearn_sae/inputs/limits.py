@@ -27,7 +27,10 @@ def _machine_bytes() -> int:
 def memory_limit() -> float:
     """Bytes that one request may take: half the machine's, or ``SKLEARN_SAE_MAX_GIB``."""
     setting = os.environ.get("SKLEARN_SAE_MAX_GIB")
-    return float(setting) * 2**30 if setting else _machine_bytes() / 2
+    try:
+        return float(setting) * 2**30 if setting else _machine_bytes() / 2
+    except ValueError:
+        raise ValueError(f"SKLEARN_SAE_MAX_GIB must be a number of GiB, not {setting!r}.") from None
 
 
 def require_memory(n_floats: float, what: str, advice: str) -> None:

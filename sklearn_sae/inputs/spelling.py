@@ -62,6 +62,13 @@ def _is_typo(a: Hashable, b: Hashable) -> bool:
     return swapped == long or (short[i + 1 :] == long[i + 1 :] and i < len(short) - 1)
 
 
+def typo_pairs(labels: pd.Index, others: pd.Index) -> list[tuple[Hashable, Hashable]]:
+    """Each label with those of the others that are one letter from it, if they are few."""
+    if not is_text(others) or max(len(labels), len(others)) > _MOST_FOR_TYPOS:
+        return []
+    return [(a, b) for a in labels.tolist() for b in others.tolist() if _is_typo(a, b)]
+
+
 def warn_of_alike_regions(regions: Labels, by: object) -> None:
     """Warn of "South." beside "South", and of a rare "Suoth"."""
     values = regions.values

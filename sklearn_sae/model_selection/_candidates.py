@@ -15,6 +15,7 @@ from ..models.area_level.empirical_bayes import EmpiricalBayes
 from ..models.design_based.direct import Direct
 from ..models.unit_level._learner import LearnerModel
 from ..pipeline import SurveyPipeline, _leaves, make_pipeline
+from ._labelled_learner import LabelledLearner
 from ._thinning import Part, is_area_level
 
 FAILURES = (ValueError, ArithmeticError)
@@ -44,9 +45,11 @@ def as_chain(model: Any, what: str) -> Any:
             f"{what} must be a model from sklearn_sae, a pipeline that ends in one or in a step "
             f"after one, or a scikit-learn regressor, not {model!r}."
         )
-    if isinstance(model, Pipeline):  # its transformers get the user's own columns
-        return make_pipeline(*leaves[:-1], LearnerModel(leaves[-1]))
-    return LearnerModel(model)
+    parts = [each for each in leaves[-1].get_params().values() if isinstance(each, BaseEstimator)]
+    is_stock = all(type(each).__module__.startswith("sklearn.") for each in [leaves[-1], *parts])
+    learner = (LearnerModel if is_stock else LabelledLearner)(leaves[-1])
+    # A pipeline's transformers get the user's own columns.
+    return make_pipeline(*leaves[:-1], learner) if isinstance(model, Pipeline) else learner
 
 
 def fit_clone(model: Any, sample: Sample | Part) -> Any:

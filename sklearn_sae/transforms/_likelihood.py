@@ -83,6 +83,11 @@ class ScaleLikelihood:
                 "effects. Make the labels X's named index, or use sklearn_sae.make_pipeline.",
                 LabelWarning,
             )
+        elif sample.counts.max() == 1:
+            raise ValueError(
+                f"{owner} chooses its parameter from units, but each domain has one row. For "
+                "direct estimates, give the parameter a number, or use the model's scale=."
+            )
         sample = with_features(replace(sample, clusters=None))
         if sample.features is not None and sample.features.has_codes:
             features = sample.features.with_indicators(True)

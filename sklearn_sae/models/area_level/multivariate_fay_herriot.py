@@ -24,6 +24,9 @@ from ._engine.parameters import Correlation, Variance
 from ._indicators import with_indicators
 from ._normal_model import NormalErrorModel
 
+# Seven have 28 variances and correlations to integrate over.
+_MOST_INDICATORS = 7
+
 
 class _CorrelatedEffects(Effects):
     """Any covariance between the indicators: their variances, then their partial correlations.
@@ -162,7 +165,12 @@ class MultivariateFayHerriot(NormalErrorModel):
 
     def _with_precision(self, sample: Sample, labelled: bool) -> Sample:
         self._names, self._link = None, self._scale()
-        if gather_columns(sample.extras, "y"):
+        if count := len(gather_columns(sample.extras, "y")):
+            if count > _MOST_INDICATORS:
+                raise ValueError(
+                    f"MultivariateFayHerriot takes at most {_MOST_INDICATORS} indicators, but y "
+                    f"has {count}. Fit the most closely related ones together, in several models."
+                )
             sample, self._names = with_indicators(sample, self._link, self.zero_variance)
             return sample
         if any(key.startswith("sampling_covariance") for key in sample.extras):

@@ -129,6 +129,7 @@ def stratified_normals(rng: np.random.Generator, n_draws: int, count: int) -> Fl
 
     The domain effect moves all units at once, so it would make most of the Monte Carlo error.
     """
+    require_memory(4.0 * n_draws * count, f"n_draws={n_draws} for {count} effects", "Use fewer.")
     shares = (np.arange(n_draws)[:, None] + rng.uniform(1e-9, 1 - 1e-9, (n_draws, count))) / n_draws
     half = n_draws // 2
     shares[n_draws - half :] = 1 - shares[:half][::-1]

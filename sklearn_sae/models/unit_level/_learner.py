@@ -12,6 +12,7 @@ from sklearn.utils.validation import has_fit_parameter
 
 from ..._arrays import FloatArray, IntArray
 from ...base import Model, Step
+from ...carriers.draws import cluster_keys, group_ranks
 from ...carriers.rows import Rows
 from ...carriers.sample import Sample
 from ...inputs.parameters import check_flag
@@ -46,7 +47,8 @@ def value_order(sample: Sample) -> IntArray:
     if np.diff(sample.y[order]).all():  # without ties, the other keys would only cost time
         return order
     weights = () if sample.weights is None else (sample.weights,)
-    return np.lexsort([sample.counts[sample.codes], *weights, *sample.X.T, sample.y])
+    domains = group_ranks(sample, sample.codes)[sample.codes]
+    return np.lexsort([*cluster_keys(sample), domains, *weights, *sample.X.T, sample.y])
 
 
 def _named(X: FloatArray, names: list[str] | None) -> Any:
@@ -107,8 +109,10 @@ class LearnerModel(Model):
                     "MixedEffectsRegressor."
                 )
             params[name] = weights[rows]
-        X = _named(self._sample.X[rows], self._column_names)
-        return clone(learner).fit(X, target[rows], **params)
+        return clone(learner).fit(self._survey_features(rows), target[rows], **params)
+
+    def _survey_features(self, rows: IntArray) -> Any:
+        return _named(self._sample.X[rows], self._column_names)
 
     def _function_of(self, learner: Any, level: float = 0.0) -> Callable[[FloatArray], FloatArray]:
         """A fitted learner's predictions. It does not hold this step, so it can go to a cluster."""
