@@ -83,7 +83,7 @@ def frame_means(sample: Sample, rows: Rows) -> FloatArray | None:
 
 
 def counts_census_weights(sample: Sample, rows: Rows) -> bool:
-    """Whether the survey's weights count what the frame's do, such as persons, and not its units."""
+    """Whether the survey's weights count what the frame's do, such as persons, not its units."""
     if sample.weights is None or np.array_equal(rows.mass, rows.size):
         return False
     totals, sampled = rows.take(sample.sums(sample.weights)), rows.in_sample

@@ -36,7 +36,7 @@ class _Code(NamedTuple):
     def split(self, times: FloatArray) -> tuple[FloatArray, FloatArray]:
         return np.divmod((times * 10 ** (self.digits * self.point)).round(6), 10**self.digits)
 
-    def count(self, times: FloatArray) -> FloatArray:
+    def ordinals(self, times: FloatArray) -> FloatArray:
         """The number of such parts since a fixed one; NaN for a time that is no such code."""
         year, part = self.split(times)
         is_code = (part >= 1) & (part <= self.parts) & (part == part.round())
@@ -91,7 +91,7 @@ class Timeline:
         """Each row's position. It may lie between the periods, or after the last."""
         times, rows = self.require_kind(column)
         if self.code is not None:
-            times = self.code.count(times)
+            times = self.code.ordinals(times)
             if np.isnan(times).any():
                 raise ValueError(
                     f"time held codes for {_PARTS[self.code.parts]} in fit, but has "
@@ -141,7 +141,9 @@ def read_periods(column: Any, domains: IntArray | None = None) -> Periods:
     """
     written, rows, timeline = _read(column)
     code = _find_code(np.unique(written)) if timeline.kind == "numbers" else None
-    times, place = np.unique(written if code is None else code.count(written), return_inverse=True)
+    times, place = np.unique(
+        written if code is None else code.ordinals(written), return_inverse=True
+    )
     rows, timeline = place[rows], replace(timeline, code=code)
     if len(times) > 1:
         timeline = _spaced(timeline, times, rows, domains)
@@ -202,7 +204,7 @@ def _find_code(times: FloatArray) -> _Code | None:
         is_decimal = point and not (code.point and np.ptp(year) > 0 and np.ptp(part) > 0)
         if is_decimal or not (has_years or is_short):
             continue
-        if np.isnan(code.count(times)).any():
+        if np.isnan(code.ordinals(times)).any():
             if code.parts == 53 and (np.diff(year) > 0).any():
                 warn(
                     f"time looks like a year and its part ({listing(times.astype(int))}), but is "

@@ -24,6 +24,7 @@ from .survey_only import estimates_to_report
 class _Drawn:
     """A chain's ``values``, of shape (quantities, rows), and ``draws`` on an axis before those."""
 
+    reporting: Reporting
     domains: pd.Index
     outputs: list[str] | None
     values: FloatArray

@@ -1,4 +1,4 @@
-"""A census with weights is compared with the survey in the units that the survey's weights count."""
+"""A census with weights is compared in the units that the survey's weights count."""
 
 import numpy as np
 import pandas as pd
