@@ -237,7 +237,9 @@ def _spaced(
 ) -> Timeline:
     """The timeline with its step, from the sorted distinct times."""
     gaps, are_dates = np.diff(times), timeline.kind == "dates"
-    divisor = float(np.gcd.reduce(gaps.astype(np.int64))) if (gaps == gaps.round()).all() else 0.0
+    # Local midnights that are stored in UTC move by an hour in summer.
+    whole = _counts(gaps, 1.0, 0.05 if are_dates else 1e-9)
+    divisor = 0.0 if whole is None else float(np.gcd.reduce(whole))
     day = next((each for each in _DAYS if 1e3 < times[-1] / each < 1e6), 1.0)
     are_days = are_dates or timeline.kind == "period[D]"
     if timeline.kind == "numbers":
@@ -255,7 +257,10 @@ def _spaced(
         return None
 
     points, calendar = np.column_stack([times, times]), [day * unit for unit in _CALENDAR]
-    months = on_grid(points, [day * _MONTH], _UNEVEN) if are_days else None
+    # Each gap of four weeks is nearly a month, but unlike months they drift off the calendar.
+    elapsed = (times - times[0]) / (day * _MONTH)
+    are_months = are_days and np.ptp(elapsed - elapsed.round()) < _UNEVEN
+    months = on_grid(points, [day * _MONTH], _UNEVEN) if are_months else None
     if are_days and months is None:
         units = [*calendar, 7.0] if are_dates else calendar
         for is_break in _possible_breaks(gaps / day, rows, domains):
@@ -263,7 +268,8 @@ def _spaced(
             if waves := on_grid(windows, units, _SHIFTED):
                 return waves
     # Gaps of 30 and 365 days have a divisor too, but only by chance.
-    if gaps.min() <= divisor * (np.inf if divisor and not are_days else 3 if months else 24):
+    most = np.inf if not are_days else 3 if months else 24
+    if divisor and round(gaps.min()) <= divisor * most:
         even = on_grid(points, [divisor], _UNEVEN) if are_dates else None
         return even or replace(timeline, step=divisor)
     shifted = on_grid(points, calendar, _SHIFTED) if are_days else None
@@ -275,8 +281,8 @@ def _possible_breaks(gaps: FloatArray, rows: IntArray, domains: IntArray | None)
     """The ways to cut days into spells of fieldwork at gaps that stand out, the likeliest first."""
     sizes = np.unique(gaps)
     least = sizes[1:][sizes[1:] >= 3 * sizes[:-1]]
-    if domains is None:
-        return [gaps >= each for each in least if each >= 7]
+    if domains is None:  # a week or more may part two spells, and four weeks always do
+        return [gaps >= each for each in least if each >= 7 and sizes[sizes < each].max() < 28]
 
     def has_no_repeats(is_break: BoolArray) -> bool:
         spell = np.r_[0, is_break.cumsum()][rows]

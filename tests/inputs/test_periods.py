@@ -19,6 +19,7 @@ FORMS = {
     "text": lambda p: p.to_timestamp().strftime("%Y-%m-%d"),
     "zoned": lambda p: p.to_timestamp().tz_localize("Europe/Berlin"),
     "zoned text": lambda p: p.to_timestamp().tz_localize("Australia/Sydney").astype(str),
+    "stored in UTC": lambda p: p.to_timestamp().tz_localize("Europe/Berlin").tz_convert("UTC"),
     "Excel": lambda p: (p.to_timestamp() - pd.Timestamp("1899-12-30")).days,
     "Stata": lambda p: (p.to_timestamp() - pd.Timestamp("1960")).days * 1.0,
     "seconds": lambda p: p.to_timestamp().as_unit("s").asi8,
@@ -47,12 +48,14 @@ def test_every_form_gives_the_steps_and_places_later_times(form, frequency, step
         ([202309, 202312, 202403, 202409], [0, 1, 2, 4]),
         ([20203, 20204, 20211, 20213], [0, 1, 2, 4]),
         ([202052, 202053, 202101, 202103], [0, 1, 2, 4]),
+        (["2012-02-20", "2012-03-19", "2012-04-16", "2012-07-16"], [0, 4, 8, 21]),
+        (["2018-03-24 23:00Z", "2018-03-28 22:00Z", "2018-04-02 22:00Z"], [0, 4, 9]),
         ([2010, 2015, 2025], [0, 1, 3]),
         ([2020.5, 2020.75, 2021.25], [0, 1, 3]),
         ([20001, 20032, 20062, 20093], [0, 1, 2, 3]),
     ],
 )
-def test_codes_are_understood(codes, steps):
+def test_codes_and_uneven_gaps_are_understood(codes, steps):
     assert read_periods(codes).steps.tolist() == steps
 
 
