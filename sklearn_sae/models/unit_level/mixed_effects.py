@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.validation import check_is_fitted
 
 from ..._arrays import FloatArray, IntArray
 from ...base.descriptions import Simulator, Unobserved
@@ -20,6 +21,7 @@ from .._census.unobserved import CensusBlocks
 from .._common.clustered import ClusteredModel
 from .._common.effects import clusters_or_domains
 from .._common.error_shape import ErrorShape
+from .._common.summary import Summary
 from .._common.unit_model import UnitModel
 from ._learner import LearnerModel, domain_means, seeded, value_order
 from ._residual_bootstrap import ResidualBootstrap
@@ -103,6 +105,23 @@ class MixedEffectsRegressor(ClusteredModel, LearnerModel):
         self.use_weights = use_weights
         self.cluster_effects = cluster_effects
         self.variance_floor = variance_floor
+
+    def summary(self) -> Summary:
+        """The intercept and the variances of the held-out residuals. See ``estimator_`` too.
+
+        Returns
+        -------
+        Summary
+            Prints as a table, and has the frames ``coefficients`` and ``statistics``.
+        """
+        check_is_fitted(self)
+        one_way = copy.copy(self._one_way)
+        one_way.domains_ = self.domains_
+        found = one_way.summary()
+        # Its likelihood and R squared would leave out the regressor.
+        kept = found.statistics.filter(regex="^(units|domains|clusters|sigma2_)")
+        title = f"MixedEffectsRegressor around {type(self.estimator_).__name__}"
+        return replace(found, title=title, statistics=kept)
 
     def _check_params(self) -> None:
         super()._check_params()

@@ -170,3 +170,21 @@ def test_too_few_rounds_are_warned_of():
 def test_bad_parameters_are_named(model, message):
     with pytest.raises(ValueError, match=message):
         model.fit(DATA.X, DATA.y)
+
+
+def test_summary_has_the_fitted_variances():
+
+    data = datasets.make_nested_error(random_state=0)
+    model = MixedEffectsRegressor(Ridge()).fit(data.X, data.y)
+    summary = model.summary()
+    assert summary.statistics.to_dict() == pytest.approx(
+        {
+            "units": len(data.y),
+            "domains": len(model.domains_),
+            "sigma2_u": model.sigma2_u_,
+            "sigma2_e": model.sigma2_e_,
+        }
+    )
+    assert summary.coefficients["estimate"].tolist() == pytest.approx([model.intercept_])
+    clustered = model.fit(data.X, data.y, clusters=np.arange(len(data.y)) % 2).summary()
+    assert clustered.statistics["sigma2_cluster"] == model.sigma2_cluster_
