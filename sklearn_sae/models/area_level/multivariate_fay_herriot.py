@@ -24,6 +24,9 @@ from .._common.summary import Summary, summarise
 from ._indicators import with_indicators
 from ._normal_model import NormalErrorModel
 
+# Seven have 28 variances and correlations to integrate over.
+_MOST_INDICATORS = 7
+
 
 class _CorrelatedEffects(Effects):
     """Any covariance between the indicators: their variances, then their partial correlations.
@@ -162,12 +165,26 @@ class MultivariateFayHerriot(NormalErrorModel):
 
     def _with_precision(self, sample: Sample, labelled: bool) -> Sample:
         self._names, self._link = None, self._scale()
-        if gather_columns(sample.extras, "y"):
+        if count := len(gather_columns(sample.extras, "y")):
+            if count > _MOST_INDICATORS:
+                raise ValueError(
+                    f"MultivariateFayHerriot takes at most {_MOST_INDICATORS} indicators, but y "
+                    f"has {count}. Fit the most closely related ones together, in several models."
+                )
             sample, self._names = with_indicators(sample, self._link, self.zero_variance)
             return sample
         if any(key.startswith("sampling_covariance") for key in sample.extras):
             raise ValueError("sampling_covariance needs a y with several columns.")
         return super()._with_precision(sample, labelled)
+
+    def _given_estimates(self) -> tuple[FloatArray, FloatArray]:
+        if self._names is None:
+            return super()._given_estimates()
+        y, covariance = (
+            self._link.inverse(self._sample.extras["direct"].T),
+            self._sample.extras["covariance"],
+        )
+        return y, np.einsum("dkk->kd", covariance) * self._link.slope(y) ** 2
 
     def _chosen_columns(self, sample: Sample) -> list[list[int]]:
         """The columns of X that each indicator uses. A category brings all its levels."""
