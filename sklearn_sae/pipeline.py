@@ -164,8 +164,9 @@ class SurveyPipeline(sklearn.pipeline.Pipeline):
 
     def _fit_survey(self, X: Any, y: Any, params: dict[str, Any]) -> None:
         per_row, own = self._share_out(params)
-        sample = read_sample(X, y, owner=type(self).__name__, **per_row)
         leaves = _leaves(self)
+        classes = next((leaf._takes_classes for leaf in leaves if isinstance(leaf, Step)), False)
+        sample = read_sample(X, y, owner=type(self).__name__, takes_classes=classes, **per_row)
         if is_routing():
             steps = [leaf for leaf in leaves if isinstance(leaf, Step)]
             if not any(step._has_own_requests() for step in steps):

@@ -8,11 +8,14 @@ from .jit import vector_kernel
 
 @vector_kernel
 def mark_rows(weights: np.ndarray, keys: FloatArray, out: FloatArray) -> None:
-    """Each row's sum of the keys of its zero weights; NaN if a weight is not finite."""
+    """Each row's sum of the keys of its zero weights; NaN if a weight is not finite.
+
+    The zeros of a SAS transport file are read as 5.4e-79.
+    """
     for i in range(weights.shape[0]):
         mark = 0.0
         for r in range(weights.shape[1]):
-            mark += (weights[i, r] == 0) * keys[r] + 0.0 * weights[i, r]
+            mark += (abs(weights[i, r]) < 1e-70) * keys[r] + 0.0 * weights[i, r]
         out[i] = mark
 
 
@@ -20,7 +23,7 @@ def mark_rows(weights: np.ndarray, keys: FloatArray, out: FloatArray) -> None:
 def mark_column(weights: np.ndarray, key: float, out: FloatArray) -> None:
     """Add one replicate's part of ``mark_rows``."""
     for i in range(len(weights)):
-        out[i] += (weights[i] == 0) * key + 0.0 * weights[i]
+        out[i] += (abs(weights[i]) < 1e-70) * key + 0.0 * weights[i]
 
 
 @vector_kernel

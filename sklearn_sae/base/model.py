@@ -16,6 +16,7 @@ from ..checks.categories import warn_of_numbers_as_categories
 from ..checks.codes import warn_of_codes_in_features
 from ..checks.labels import warn_of_changed_labels, warn_of_total_in_survey
 from ..checks.pipelines import warn_if_sizes_were_dropped, warn_if_untransformed
+from ..checks.precision import warn_of_precision
 from ..checks.sizes import warn_of_sizes
 from ..checks.survey_and_frame import warn_if_frame_differs
 from ..checks.transforms import warn_if_far_from_survey
@@ -114,6 +115,7 @@ class Model(Quantity, Predictor):
             warn_of_numbers_as_categories(sample)
         if not self._unit_level:
             warn_of_total_in_survey(sample)
+        warn_of_precision(sample, self._unit_level)
 
     def _passed_on(self) -> Sample:
         sample = super()._passed_on()

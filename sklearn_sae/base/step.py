@@ -30,6 +30,8 @@ class Step(Stored, BaseEstimator):
 
     # False for a step that never looks at X, so that a frame need not hold its columns.
     _reads_features: ClassVar[bool] = True
+    # True for a step whose y may hold labels. It then gets their codes, and ``sample.classes``.
+    _takes_classes: ClassVar[bool] = False
 
     # For a parameter whose default now gives other results: the value that gives those of release
     # 0.1.0. A step stored by that release gets it when it is loaded.
@@ -213,7 +215,8 @@ class Step(Stored, BaseEstimator):
 
     def _read_and_fit(self, X: Any, y: Any, groups: Any, sample_weight: Any, **extras: Any) -> None:
         self._check_params()
-        sample = read_sample(X, y, groups, sample_weight, owner=type(self).__name__, **extras)
+        extras |= {"owner": type(self).__name__, "takes_classes": self._takes_classes}
+        sample = read_sample(X, y, groups, sample_weight, **extras)
         # Fitted on the side, so that a failure leaves this step as it was.
         fitted = copy.copy(self)
         for name in [name for name in vars(fitted) if name.endswith("_") and name[0] != "_"]:

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any, NoReturn, cast
 import numpy as np
 import pandas as pd
 
-from ..inputs.designs import DescribesSample
+from .._arrays import BoolArray, FloatArray
+from ..inputs.designs import DescribesSample, is_blank, keeping_design
 from ..inputs.features import Features
-from ..inputs.labels import Labels, read_labels
+from ..inputs.labels import Labels, factorize, read_labels
 from ..inputs.messages import listing, name_rows
 from ..inputs.tables import (
     Table,
@@ -17,19 +18,25 @@ from ..inputs.tables import (
     as_table,
     get_column,
     has_column,
+    holds_classes,
     index_of,
     read_column,
     read_numbers,
     require_aligned,
+    require_finite,
     require_same_order,
     with_incomplete_columns,
+    yes_label,
 )
 from .estimates import Estimates
+from .outside import argument_inside, rows_inside, take_inside
 from .sample import Sample
 from .wide import spread_columns
 
 if TYPE_CHECKING:
     from ..sampling.design import Design
+
+_MOST_CLASSES = 500
 
 
 def _without(table: Table, names: Any) -> Table:
@@ -48,7 +55,7 @@ def refuse_wrapper(wrapper: str, output: Estimates) -> NoReturn:
     )
 
 
-def _start(X: Any, y: Any, owner: str) -> Sample:
+def _read_table(X: Any, y: Any, owner: str) -> Table:
     if y is None:
         raise ValueError(f"{owner} requires y to be passed, but the target y is None.")
     if isinstance(X, Estimates):
@@ -56,10 +63,38 @@ def _start(X: Any, y: Any, owner: str) -> Sample:
     table = pd.DataFrame(index=range(len(as_column(y)))) if X is None else as_table(X)
     if not len(table):
         raise ValueError("X has 0 samples, and at least one is needed.")
+    return table
+
+
+def _read_classes(y: Any, table: Table) -> tuple[FloatArray, pd.Index]:
+    """Codes, and the classes: sorted or in a category's order, but a yes before its no."""
+    column, what = read_column(y, table, "y")
+    if (blank := is_blank(column)).any():
+        require_finite(np.where(blank, np.nan, 0.0), what, index_of(table))
+    labels = factorize(column, "y")
+    order = np.arange(len(labels.values))
+    if len(order) > _MOST_CLASSES:
+        raise ValueError(
+            f"{what} has {len(order)} labels, and at most {_MOST_CLASSES} can be classes. Merge "
+            "some, or check that this is the right column."
+        )
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        order = np.argsort(column.dtype.categories.get_indexer(labels.values))
+    if len(order) == 2 and yes_label(labels.values.tolist()) == labels.values[order[1]]:
+        order = order[::-1]
+    return np.argsort(order)[labels.codes] * 1.0, labels.values[order].rename(None)
+
+
+def _start(table: Table, y: Any, takes_classes: bool) -> Sample:
     if isinstance(table, pd.DataFrame) and table.shape[1]:
         _refuse_blank_rows(table, y)
     try:
-        values = read_numbers(y, table, "y")
+        if takes_classes and holds_classes(
+            get_column(table, y, "y") if isinstance(y, str) else as_column(y)
+        ):
+            values, classes = _read_classes(y, table)
+        else:
+            values, classes = read_numbers(y, table, "y"), None
     except ValueError as error:
         raise with_incomplete_columns(
             error, _without(table, [y] if isinstance(y, str) else [])
@@ -73,6 +108,7 @@ def _start(X: Any, y: Any, owner: str) -> Sample:
         domains=pd.RangeIndex(1),
         labelled=False,
         table=_without(table, [y] if isinstance(y, str) else []),
+        classes=classes,
     )
 
 
@@ -177,8 +213,49 @@ def with_features(sample: Sample) -> Sample:
     """Read the sample's table into its feature matrix, unless that is done."""
     if sample.features is not None or sample.table is None:
         return sample
-    features, matrix = Features.learn(sample.table, sample.codes, sample.encoder)
+    try:
+        features, matrix = Features.learn(sample.table, sample.codes, sample.encoder)
+    except ValueError as error:
+        raise (error if sample.design is None else keeping_design(error)) from None
     return replace(sample, X=matrix, features=features)
+
+
+def _only_inside(given: dict[str, Any], inside: BoolArray, table: Table) -> dict[str, Any]:
+    return {role: argument_inside(values, inside, table, role) for role, values in given.items()}
+
+
+def _begin(
+    table: Table, given: dict[str, Any], takes_classes: bool
+) -> tuple[Sample, dict[str, Any]]:
+    """The sample of the rows that count, and the arguments for those rows."""
+    inside = rows_inside(table, given)
+    if inside is None:
+        return _start(table, given["y"], takes_classes), given
+    given = _only_inside(given, inside, table)
+    sample = _start(take_inside(table, inside), given["y"], takes_classes)
+    return replace(sample, inside=inside), given
+
+
+def _resume(sample: Sample, given: dict[str, Any]) -> tuple[Sample, dict[str, Any]]:
+    """The same for a later step of a stock pipeline, whose arguments have all the user's rows."""
+    table, before = sample.X if sample.table is None else sample.table, sample.inside
+    given = given | {"y": None}
+    if before is not None:
+        whole = np.empty((len(before), 0))
+        given |= _only_inside(
+            {k: v for k, v in given.items() if v is not None and np.shape(v)[:1] == before.shape},
+            before,
+            whole,
+        )
+    weights = given["sample_weight"]
+    is_spent = isinstance(weights, str) and not has_column(table, weights)
+    if sample.model is not None or is_spent or (inside := rows_inside(table, given)) is None:
+        return sample, given
+    of_all = np.ones(len(inside), bool) if before is None else before.copy()
+    of_all[of_all.copy()] = inside
+    rest = None if sample.table is None else take_inside(table, inside)
+    part = replace(sample.take(np.flatnonzero(inside)), table=rest, inside=of_all)
+    return part, _only_inside(given, inside, table)
 
 
 def read_sample(
@@ -189,18 +266,35 @@ def read_sample(
     *,
     owner: str,
     design: Any = None,
+    takes_classes: bool = False,
     **extras: Any,
 ) -> Sample:
     """Check the arguments of fit, adding them to the Sample of an earlier step if X is one.
 
     Any argument with a value per row may be the name of a column of X, which is then no
     feature. Extras are only lined up with the rows: the model that takes them checks them.
+    Rows outside the estimate are left out. With ``takes_classes``, y may hold labels.
     """
-    given = {"groups": groups, "sample_weight": sample_weight, "design": design, **extras}
-    of_y = index_of(y)
+    shared = {"groups": groups, "sample_weight": sample_weight, "design": design}
+    of_y, as_given = index_of(y), shared | extras
     y, extras = spread_columns(X, y, extras)
-    sample = X if isinstance(X, Sample) else _start(X, y, owner)
-    _require_in_step(index_of(sample.table), of_y, given)
+    table = X.table if isinstance(X, Sample) else _read_table(X, y, owner)
+    _require_in_step(index_of(table), of_y, as_given)
+    given = {"y": y, **shared, **extras}
+    try:
+        if isinstance(X, Sample):
+            sample, given = _resume(X, given)
+        else:
+            sample, given = _begin(cast(Table, table), given, takes_classes)
+        del given["y"]
+        return _with_arguments(sample, owner, **given)
+    except ValueError as error:
+        raise (error if design is None else keeping_design(error)) from None
+
+
+def _with_arguments(
+    sample: Sample, owner: str, groups: Any, sample_weight: Any, design: Any, **extras: Any
+) -> Sample:
     names = {role: name for role, values in extras.items() if (name := _name_of(values))}
     if names:
         sample = replace(sample, extra_names={**sample.extra_names, **names})

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 import pandas as pd
 
-from .._arrays import FloatArray, IntArray
+from .._arrays import BoolArray, FloatArray, IntArray
 from ..exceptions import TransformWarning, warn
 from ..inputs.encoding import Encoder
 from ..inputs.features import Features
@@ -47,6 +47,10 @@ class Sample(Carrier):
         The fitted steps so far, and the one among them that makes the estimates.
     clusters
         The clusters to which the model gives effects, or None.
+    inside
+        Which of the user's rows these are, where some are outside the estimate. Else None.
+    classes
+        Where the user's y holds labels, those that its codes stand for. Else None.
     """
 
     X: FloatArray
@@ -66,6 +70,8 @@ class Sample(Carrier):
     steps: tuple["Step", ...] = ()
     model: "Model | None" = None
     clusters: Clusters | None = None
+    inside: BoolArray | None = None
+    classes: pd.Index | None = None
 
     def __len__(self) -> int:
         return len(self.y)
@@ -88,6 +94,11 @@ class Sample(Carrier):
     def feature_range(self) -> FloatArray:
         """The lowest and the highest value of each column of X, as two rows."""
         return np.array([(column.min(), column.max()) for column in self.X.T]).T
+
+    @property
+    def n_outside(self) -> int:
+        """The number of the user's rows that are outside the estimate."""
+        return 0 if self.inside is None else int(np.count_nonzero(~self.inside))
 
     @property
     def feature_names(self) -> list[str]:

@@ -15,6 +15,7 @@ from .._arrays import BoolArray, FloatArray
 from .._kernels.profile import DEPTH, extremes, has_outlying_end
 from ..carriers.sample import Sample
 from ..exceptions import MissingCodeWarning, warn
+from ..inputs.designs import KEEP_DESIGN
 from ..inputs.messages import name_rows
 from ..inputs.tables import Table
 from .frame_features import survey_extremes
@@ -23,6 +24,10 @@ from .frame_features import survey_extremes
 _TELLTALE = re.compile(r"([1-9])\1{2,}|9{2,}[0-8]|9{3,}0+|9[7-9]|88|77")
 _ENOUGH_ROWS = 30
 _NEGATIVE_CODES = (-7.0, -8.0, -9.0)
+_MOST_CODES, _SCREENED_ROWS = 100, 2000
+
+# The values at one end of a column from the outside in, each with its count.
+End = list[tuple[float, float]]
 
 
 class Reach(NamedTuple):
@@ -55,20 +60,45 @@ def _is_telltale(value: float) -> bool:
     return bool(_TELLTALE.fullmatch(digits))
 
 
+def _width(rest: tuple[float, float], reach: Reach) -> float:
+    return max(rest[1] - rest[0], rest[1] if reach.from_zero else 1e-6 * abs(rest[1]))
+
+
+def _is_series(group: End, gap: float, rest: tuple[float, float], depth: int, reach: Reach) -> bool:
+    """Several codes vouch for each other, as 77, 88 and 99 do, or 94 to 99, or -1 to -5."""
+    values = [value for value, _ in group]
+    if len(group) < 2 or sum(count for _, count in group) < len(group) + 2 or depth < 2:
+        return False
+    if all(value in range(-9, 0) for value in map(float, values)):
+        return rest[0] >= 0 and depth > DEPTH and (rest[1] >= 1000 or gap > 6)
+    marks = [value for value in values if _is_telltale(value) or value in (55, 66)]
+    return (
+        gap > _width(rest, reach) * (0.5 if depth > DEPTH else 2)
+        and len(marks) > 1
+        and all(value in marks or _follows(value, marks) for value in values)
+    )
+
+
+def _follows(value: float, marks: list[float]) -> bool:
+    return value == round(value) and any(abs(value - mark) < 10 for mark in marks)
+
+
 def _is_code(
     value: float, count: float, gap: float, rest: tuple[float, float], depth: int, reach: Reach
 ) -> bool:
     """For a value that is ``gap`` beyond the ``rest``, which has at least ``depth`` values."""
-    width = max(rest[1] - rest[0], rest[1] if reach.from_zero else 1e-6 * abs(rest[1]))
+    width = _width(rest, reach)
     if _is_telltale(value):
         if count > 1 and (value < 0 <= rest[0] or (abs(value) >= 999 and gap > width / 4)):
+            return True
+        if count > 2 and depth > DEPTH and gap > width:
             return True
         return gap > reach.if_telltale * (width if depth > 1 else abs(rest[0])) and (
             depth > 1 or abs(value) > 99
         )
     if count > 1 and value == round(value) and value < 0 <= rest[0] and depth > DEPTH:
-        return count > 2 and gap > 2 and (value <= -7 or value == -1)
-    if depth == 2 and count > 1 and value in (7, 8, 9):  # "don't know" beside yes and no
+        return count > 2 and gap > (2 if value <= -7 or value == -1 else 6)
+    if depth == 2 and count > 1 and value in (6, 7, 8, 9):  # "don't know" beside yes and no
         return gap > reach.if_repeated * width
     if depth < 3:  # so few other values say little about what is far
         return (
@@ -84,26 +114,56 @@ def _is_code(
     return depth > DEPTH and gap > reach.if_alone * width
 
 
-def _codes_of(ends: list[list[tuple[float, float]]], reach: Reach, n_rows: float) -> list[int]:
-    """How many of the lowest and of the highest values are codes. Each is (value, count)."""
+def _codes_of(ends: list[End], reach: Reach, n_rows: float) -> list[int]:
+    """How many of the lowest and of the highest values are codes."""
     cut = [0, 0]
     distinct = {value for end in ends for value, _ in end}
+    most = max(DEPTH, *map(len, ends)) - 2
     # The high end twice, since a huge negative code hides how far out it is.
     for end in (1, 0, 1):
-        for k in range(min(DEPTH - 2, len(ends[end]) - 1), cut[end], -1):
+        for k in range(min(most, len(ends[end]) - 1), cut[end], -1):
             group, inner, other = ends[end][:k], ends[end][k][0], ends[1 - end][cut[1 - end]][0]
             if (inner - other) * (2 * end - 1) < 0:
                 continue
             rest, gap = (min(inner, other), max(inner, other)), abs(group[-1][0] - inner)
             depth = len(distinct) - k - cut[1 - end]
-            if all(
-                _is_code(value, count, gap, rest, depth, reach)
-                and (count < n_rows / 3 or _is_telltale(value))
-                for value, count in group
+            # Many values that are far out and common are a second kind of unit, not codes.
+            common = sum(count for value, count in group if not _is_telltale(value)) >= n_rows / 3
+            if _is_series(group, gap, rest, depth, reach) or (
+                not common and all(_is_code(*each, gap, rest, depth, reach) for each in group)
             ):
                 cut[end] = k
                 break
     return cut
+
+
+def _ends(values: FloatArray, counts: FloatArray) -> list[End]:
+    """One column's ``extremes``, with their signs."""
+    return [
+        [(sign * v, c) for v, c in zip(own, tally, strict=True) if c and abs(v) < np.inf]
+        for sign, own, tally in zip((-1, 1), values.tolist(), counts.tolist(), strict=True)
+    ]
+
+
+def _may_hide_codes(column: FloatArray, end: End) -> bool:
+    """Whether an end may be codes throughout, so that the gap behind them lies further in."""
+    values = [value for value, _ in end[: DEPTH - 1]]
+    if len(end) < DEPTH or not all(
+        value == round(value) or _is_telltale(value) for value in values
+    ):
+        return False
+    is_run = abs(values[0] - values[-1]) < 10 or all(count > 1 for _, count in end[: DEPTH - 1])
+    if not is_run and sum(map(_is_telltale, values)) < 2:
+        return False
+    some = np.append(column[:: max(len(column) // _SCREENED_ROWS, 1)], values)
+    some = np.unique(some[np.isfinite(some)])
+    return np.diff(some).max() > np.ptp(some) / 6 or 0 < np.sum(some < 0) < len(some) / 4
+
+
+def _deep_ends(column: FloatArray) -> list[End]:
+    values, counts = np.unique(column[np.isfinite(column)], return_counts=True)
+    ends = slice(_MOST_CODES), slice(None, -_MOST_CODES - 1, -1)
+    return [list(zip(values[at].tolist(), counts[at].tolist(), strict=True)) for at in ends]
 
 
 def find_codes(
@@ -118,13 +178,14 @@ def find_codes(
     if n_rows < _ENOUGH_ROWS:  # so few rows leave wide gaps by chance
         reach = reach._replace(if_repeated=4 * reach.if_repeated)
     found = []
-    for j in has_outlying_end(values, counts).nonzero()[0].tolist():
-        ends = [
-            [(sign * v, c) for v, c in zip(own, tally, strict=True) if c and abs(v) < np.inf]
-            for sign, own, tally in zip(
-                (-1, 1), values[j].tolist(), counts[j].tolist(), strict=True
-            )
-        ]
+    # An end that is whole or repeats may be the first of many codes, with no gap in sight.
+    outermost = values[..., 0]
+    is_suspect = ((outermost == np.rint(outermost)) | (counts[..., 0] > 1)) & (counts[..., 2] > 0)
+    is_suspect = is_suspect.any(axis=1) | has_outlying_end(values, counts)
+    for j in is_suspect.nonzero()[0].tolist():
+        ends = _ends(values[j], counts[j])
+        if any(_may_hide_codes(X[:, j], end) for end in ends):
+            ends = _deep_ends(X[:, j])
         low, high = _codes_of(ends, reach, n_rows) if all(ends) else (0, 0)
         if low or high:
             codes = [value for value, _ in (*ends[0][:low], *ends[1][:high])]
@@ -164,18 +225,19 @@ def _is_one_domains_figure(codes: Codes, flagged: BoolArray, sample: Sample, rea
     )
 
 
-def warn_of_codes(sentences: Sequence[str]) -> None:
+def warn_of_codes(sentences: Sequence[str], sample: Sample | None = None) -> None:
     """One warning for all the columns."""
     if sentences:
-        advice = "fill in those values or drop their rows"
+        advice = "fill in those values or leave their rows out"
         if any(text.startswith("sampling_variance") for text in sentences):
             advice += (
                 ". A variance may come from a code in the margin of error. Set it to NaN if it is "
                 "unknown, or to 0 if the estimate has no error, and choose zero_variance="
             )
+        design = "" if sample is None or sample.design is None else f" {KEEP_DESIGN}"
         warn(
             f"{' '.join(sentences)} That looks like a code for a missing or suppressed value, but "
-            f"it is used as a number. Look the code up, and {advice}.",
+            f"it is used as a number. Look the code up, and {advice}.{design}",
             MissingCodeWarning,
         )
 
@@ -198,7 +260,7 @@ def warn_of_codes_in_arguments(sample: Sample) -> None:
     for name, (values, reach) in columns.items():
         column = np.ascontiguousarray(values, dtype=np.float64).reshape(len(sample), -1)
         found += findings(column, [name] * column.shape[1], sample, reach)
-    warn_of_codes(found)
+    warn_of_codes(found, sample)
 
 
 def findings_in_table(table: Table, sample: Sample) -> tuple[str, ...]:
@@ -215,4 +277,4 @@ def warn_of_codes_in_features(sample: Sample) -> None:
     found = list(findings(sample.X, [f"Column {name!r}" for name in sample.feature_names], sample))
     # A transformer may have dropped or mended a column, so its input counts only if it shows here.
     original = () if sample.encoder is None else sample.encoder.codes_found
-    warn_of_codes(found and (original or found))
+    warn_of_codes(found and (original or found), sample)

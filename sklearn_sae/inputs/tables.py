@@ -1,6 +1,7 @@
 """Turn whatever container the user holds into pandas or NumPy, and its columns into numbers."""
 
 import re
+from collections.abc import Sequence
 from numbers import Complex, Real
 from typing import Any, TypeAlias
 
@@ -12,11 +13,16 @@ from sklearn.utils import check_array, column_or_1d
 from .._arrays import FloatArray
 from ..exceptions import RowOrderWarning, warn
 from .column_types import without_arrow_types
-from .messages import all_of, listing, name_rows, plural
+from .messages import all_of, listing, name_rows, plural, show
 
 Table: TypeAlias = pd.DataFrame | np.ndarray
 
 _NUMBER_AS_TEXT = re.compile(r"\s*[+-]?(\d[\d\s.,']*|[.,]\d+)([eE][+-]?\d+)?\s*%?\s*")
+_YES = re.compile(r"\W*\d*\W*(yes|y|true|oui|s[ií]|sim|ja)\b.*", re.IGNORECASE)
+_NO = re.compile(r"\W*\d*\W*((no|not|non|n|false|never|nein|não)\b|un|neg).*", re.IGNORECASE)
+# SAS transport files have no zero, and pandas reads theirs as this.
+_SAS_ZERO = 16.0**-65
+_MOST_MIXED_CLASSES = 20
 _DECIMAL_COMMA = re.compile(r"\s*[+-]?[\d\s.]*,\d+\s*")
 
 
@@ -117,6 +123,44 @@ def is_categorical(column: pd.Series) -> bool:
     )
 
 
+def holds_classes(column: Any) -> bool:
+    """Whether a column has labels, and no numbers that a stray word has turned into text."""
+    if column.ndim != 1 or column.dtype.kind not in "OUT":
+        return False
+    values = pd.Series(column).dropna()
+    if not all(isinstance(value, str | pd.Interval) for value in values.tolist()):
+        return False
+    labels = {text for value in values.unique() if (text := str(value).strip())}
+    words = [not _NUMBER_AS_TEXT.fullmatch(text) for text in labels]
+    is_declared = isinstance(column.dtype, pd.CategoricalDtype)
+    return any(words) and (all(words) or (is_declared and len(labels) <= _MOST_MIXED_CLASSES))
+
+
+def yes_label(labels: Sequence[Any]) -> Any:
+    """The label that says yes, or of two the one that does not say no. None if that is unclear."""
+    found = [label for label in labels if _YES.fullmatch(str(label))]
+    if not found and len(labels) == 2:
+        found = [label for label in labels if not _NO.fullmatch(str(label))]
+    return found[0] if len(found) == 1 else None
+
+
+def _refuse_classes(values: np.ndarray, what: str) -> None:
+    labels = pd.unique(values[~pd.isna(values)]).tolist()
+    name = "y" if what == "y" or what.startswith("y (") else "column"
+    recipe = f"{name} == {show(yes_label(labels) or labels[-1])}"
+    if pd.isna(values).any():  # a comparison alone would count a blank as a no
+        recipe = f"({recipe}).astype(float).where({name}.notna())"
+    others = (
+        "Direct takes the labels as they are, and gives each one's share."
+        if name == "y"
+        else "A feature that holds categories needs the dtype 'category', or an encoder."
+    )
+    raise ValueError(
+        f"{what} must hold numbers but has the labels {listing(labels)}. For 1 where it has one of "
+        f"them and 0 elsewhere, pass {recipe}. {others}"
+    )
+
+
 def _refuse_text(values: np.ndarray, what: str, index: pd.Index | None) -> None:
     text = np.array([isinstance(value, str | bytes) for value in values])
     numeric = np.array([bool(_NUMBER_AS_TEXT.fullmatch(str(value))) for value in values])
@@ -135,7 +179,7 @@ def _refuse_text(values: np.ndarray, what: str, index: pd.Index | None) -> None:
 
 def to_floats(column: Any, what: str) -> FloatArray:
     """A one-dimensional column as floats, with NaN where it is missing. May be a view."""
-    index = index_of(column)
+    index, given = index_of(column), column
     if isinstance(column, pd.Series):
         if not isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
             return column.to_numpy(dtype=np.float64, na_value=np.nan)
@@ -147,6 +191,8 @@ def to_floats(column: Any, what: str) -> FloatArray:
     ):
         raise ValueError(f"Complex data not supported: {what} holds complex numbers.")
     if column.dtype.kind not in "mM":
+        if holds_classes(given):
+            _refuse_classes(column, what)
         if _holds_text(column):
             _refuse_text(column, what, index)
         try:
@@ -157,6 +203,12 @@ def to_floats(column: Any, what: str) -> FloatArray:
     raise ValueError(f"{what} must hold numbers, not {kind} values. Convert it or leave it out.")
 
 
+def without_sas_zeros(numbers: FloatArray) -> FloatArray:
+    """Restore, in place, the zeros of a SAS transport file."""
+    numbers[(numbers > 0.999 * _SAS_ZERO) & (numbers < 1.001 * _SAS_ZERO)] = 0.0
+    return numbers
+
+
 def require_finite(values: FloatArray, what: str, index: pd.Index | None = None) -> None:
     """Refuse NaN and infinity, naming the rows."""
     if np.isfinite(values).all():
@@ -165,7 +217,7 @@ def require_finite(values: FloatArray, what: str, index: pd.Index | None = None)
     if missing.any():
         raise ValueError(
             f"{what} is missing (NaN) in {name_rows(missing, index)}. Fill in those values or "
-            "drop the rows; none is dropped for you."
+            "leave the rows out; none is dropped for you."
         )
     raise ValueError(f"{what} is infinite (inf) in {name_rows(np.isinf(values), index)}.")
 
@@ -237,7 +289,7 @@ def read_numbers(
 ) -> FloatArray:
     """A checked copy of one number per row. ``index`` names the rows in messages."""
     column, what = read_column(values, table, role)
-    numbers = np.array(to_floats(column, what))
+    numbers = without_sas_zeros(np.array(to_floats(column, what)))
     index = index_of(table) if index is None else index
     require_finite(numbers, what, index)
     if positive:

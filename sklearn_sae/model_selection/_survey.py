@@ -12,6 +12,7 @@ from sklearn.model_selection import check_cv
 from .._arrays import IntArray
 from ..base import Step
 from ..carriers.estimates import Estimates
+from ..carriers.outside import argument_inside, take_inside
 from ..carriers.reading import read_sample
 from ..carriers.sample import Sample
 from ..frames.frame import DomainFrame
@@ -34,6 +35,11 @@ class Survey:
         self.sample = sample = read_sample(X, y, owner="compare", **per_row)
         if not sample.labelled:
             raise ValueError("Pass each row's domain as groups=, or make it X's named index.")
+        if sample.inside is not None:
+            table = np.empty((len(sample.inside), 0)) if X is None else as_table(X)
+            self.groups = argument_inside(self.groups, sample.inside, table, "groups")
+            target = argument_inside(target, sample.inside, table, "target")
+            self.X = X = None if X is None else take_inside(table, sample.inside)
         self.target = sample.y if target is None else read_numbers(target, as_table(X), "target")
         if isinstance(target, str) and target in getattr(sample.table, "columns", ()):
             self.sample = replace(sample, table=pd.DataFrame(sample.table).drop(columns=target))
@@ -64,6 +70,11 @@ class Survey:
             return [(np.flatnonzero(folds != k), np.flatnonzero(folds == k)) for k in range(count)]
         if cv is None:
             raise ValueError("cv must be a number of folds, a splitter or a list of splits.")
+        if sample.inside is not None and not hasattr(cv, "split"):
+            raise ValueError(
+                f"{sample.n_outside} rows are outside the estimate, so a list of splits no longer "
+                "fits the rows. Pass a number of folds or a splitter."
+            )
         X = sample.X if self.X is None else self.X
         if isinstance(cv, WithinDomainKFold) and cv.clusters is not None:
             self.clusters = read_clusters(as_table(X), cv.clusters)

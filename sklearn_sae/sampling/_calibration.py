@@ -93,7 +93,7 @@ class Calibration:
     def full_weights(self, start: FloatArray) -> FloatArray:
         """The same for the full sample, whose weights every estimator needs to be positive."""
         weights = self.weights(start)
-        lost = weights <= 1e-9 * start
+        lost = (weights <= 1e-9 * start) & (start > 0)
         if lost.any():
             remedy = "Use method='raking', or bounds such as (0.2, 5), or"
             raise ValueError(

@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import BoolArray, FloatArray, IntArray
+from ..inputs.designs import NO_WEIGHT
 from ..inputs.labels import factorize, named_columns
 from ..inputs.messages import listing
-from ..inputs.tables import index_of, require_same_order
+from ..inputs.tables import index_of, require_same_order, without_sas_zeros
 
 
 def read_column(data: Any, column: Any, role: str) -> Any:
@@ -58,7 +59,22 @@ def read_numbers(data: Any, column: Any, role: str, *, positive: bool = True) ->
             f"{role} must be a finite number{' above zero' if positive else ''}, but is not in "
             f"rows {listing(np.flatnonzero(bad))}."
         )
-    return numbers
+    return without_sas_zeros(numbers)
+
+
+def read_weights(data: Any, column: Any) -> FloatArray:
+    """Survey weights, of which some may be zero."""
+    try:
+        weights = read_numbers(data, column, "weights", positive=False)
+    except ValueError as error:
+        advice = " Give 0 to a row that is outside the estimate, such as a nonrespondent's."
+        raise ValueError(f"{error}{advice * ('finite' in str(error))}") from None
+    weights[np.abs(weights) < NO_WEIGHT] = 0.0
+    if (weights < 0).any():
+        raise ValueError(f"weights is negative in rows {listing(np.flatnonzero(weights < 0))}.")
+    if len(weights) and not weights.any():
+        raise ValueError("Every weight is zero, so no row is left to estimate from.")
+    return weights
 
 
 def read_flags(data: Any, column: Any, role: str) -> BoolArray:

@@ -18,8 +18,8 @@ from ._columns import sum_by, value_by_group
 from ._drawing import generator
 from ._variance import Stage
 
-METHODS = ("jk1", "jkn", "brr", "fay", "bootstrap", "successive_difference")
-JACKKNIVES = ("jk1", "jkn")
+METHODS = ("jk1", "jkn", "jk2", "brr", "fay", "bootstrap", "successive_difference")
+JACKKNIVES = ("jk1", "jkn", "jk2")
 
 
 def check_rho(method: str, rho: Any) -> None:
@@ -45,7 +45,7 @@ def replicate_factors(
     count = None if count is None else int(count)
     if not any(_is_active(stage.with_phantoms()).any() for stage in stages):
         raise ValueError("Every row was sure to be drawn, so there is no variance to replicate.")
-    if method in JACKKNIVES:
+    if method in ("jk1", "jkn"):
         return _jackknife_factors(stages, method, count)
     stages = [stage.with_phantoms() for stage in stages]
     if method == "bootstrap":
@@ -167,6 +167,17 @@ def _signs(least: int, count: int | None) -> FloatArray:
     return matrix[1:]
 
 
+def _one_pair_each(n_pairs: int, count: int | None) -> FloatArray:
+    """The paired jackknife's signs. A single pair gets a second replicate that changes nothing."""
+    if count not in (None, n_pairs):
+        raise ValueError(
+            f"method='jk2' has one replicate for each pair of clusters: {n_pairs} here, not "
+            f"{count}. Leave out n_replicates."
+        )
+    require_memory(n_pairs**2, f"Making {n_pairs} replicates", "Use method='bootstrap'.")
+    return np.eye(n_pairs, max(n_pairs, 2))
+
+
 def _half_samples(
     stages: Sequence[Stage], count: int | None, method: str
 ) -> tuple[int, Iterator[FloatArray]]:
@@ -178,7 +189,8 @@ def _half_samples(
             f"given cluster_size), but {np.count_nonzero(sizes > 2)} of {len(sizes)} have up to "
             f"{sizes.max()}. Use 'jkn' or 'bootstrap'."
         )
-    signs, start, plans = _signs(len(sizes), count), 0, []
+    signs = _one_pair_each(len(sizes), count) if method == "jk2" else _signs(len(sizes), count)
+    start, plans = 0, []
     for stage, on in zip(stages, active, strict=True):
         side = np.where(_places(stage) == 0, 1.0, -1.0) * on[stage.group]
         size = np.sqrt(np.maximum(1 - stage.share / stage.group_share[stage.group], 0))

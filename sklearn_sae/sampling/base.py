@@ -1,17 +1,20 @@
 """What every design offers: its weights, subsets, and the variance of a total."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
 from .._arrays import BoolArray, FloatArray, IntArray
 from .._stored import Stored
-from ..inputs.tables import index_of, require_same_order
+from ..carriers.outside import argument_inside, rows_inside
+from ..inputs.designs import keeping_design
+from ..inputs.tables import as_table, index_of, read_numbers, require_same_order
 from ._calibration import Calibration
-from ._columns import check_lengths, cross, read_labels, read_numbers, sum_by
+from ._columns import check_lengths, cross, read_labels, sum_by
 
 if TYPE_CHECKING:
     from .replicates import ReplicateDesign
@@ -23,7 +26,9 @@ class Design(Stored, ABC):
     Attributes
     ----------
     weights : ndarray of shape (n_rows,)
-        The survey weights.
+        The survey weights. A row with a weight of 0 is in the design, but outside any estimate.
+    excludes_blanks : bool
+        Whether a row with a blank y or domain is outside too. See ``excluding_blanks``.
     clusters : ndarray of shape (n_rows,) or None
         A code that is shared by rows that were selected together.
     cluster_labels : pandas.Index or None
@@ -45,6 +50,7 @@ class Design(Stored, ABC):
     cluster_labels: pd.Index | None = None
     hides_clusters: ClassVar[bool] = False
     index: pd.Index | None = None
+    excludes_blanks = False
 
     @property
     def shape(self) -> tuple[int]:
@@ -70,7 +76,29 @@ class Design(Stored, ABC):
         subset = self._take(rows)
         subset.cluster_labels = None if self.cluster_labels is None else self.cluster_labels[rows]
         subset.index = None if self.index is None else self.index[rows]
+        subset.excludes_blanks = self.excludes_blanks
         return subset
+
+    def excluding_blanks(self) -> Self:
+        """The same design, under which rows with a blank y or domain are outside the estimate.
+
+        Their clusters still count in the variance. The estimate is then of those who answered.
+
+        Returns
+        -------
+        Design
+
+        Examples
+        --------
+        >>> from sklearn_sae.sampling import SurveyDesign
+        >>> design = SurveyDesign(weights=[2.0, 2.0, 2.0])
+        >>> design.excluding_blanks().total([1.0, 2.0, None])
+             total  variance
+        all    6.0      12.0
+        """
+        design = copy.copy(self)
+        design.excludes_blanks = True
+        return design
 
     def total(self, y: Any, domains: Any = None) -> pd.DataFrame:
         """The design-unbiased total of ``y`` in each sampled domain, and its variance estimate.
@@ -88,10 +116,19 @@ class Design(Stored, ABC):
         """
         require_same_order(self.index, index_of(y), "y")
         require_same_order(self.index, index_of(domains), "domains")
-        values = read_numbers(None, y, "y", positive=False)
-        codes, labels = read_labels(
-            None, np.zeros(len(self), np.int64) if domains is None else domains, "domains"
-        )
+        given = {"y": y, "groups": domains, "sample_weight": None, "design": self}
+        table = np.empty((len(self), 0))
+        try:
+            if (inside := rows_inside(table, given)) is not None:
+                y = argument_inside(y, inside, table, "y")
+                domains = argument_inside(domains, inside, table, "domains")
+                return self[inside].total(y, domains)
+            values = read_numbers(y, table, "y")
+            codes, labels = read_labels(
+                None, np.zeros(len(self), np.int64) if domains is None else domains, "domains"
+            )
+        except ValueError as error:
+            raise keeping_design(error) from None
         check_lengths({"the design": self, "y": values, "domains": codes})
         design, rows = self._selection()
         scores = design.weights * self._pool(values, codes)[rows]
@@ -169,8 +206,15 @@ class DrawnDesign(Design):
         >>> design.calibrate(survey[["sex"]], {"sex": {"f": 24, "m": 20}}).weights.round(6)
         array([ 8.,  8.,  8., 20.])
         """
+        inside = self.weights > 0
+        if not inside.all() and len(X) == len(self):
+            # Rows with no weight add nothing and may be blank, so another's values stand in.
+            X = X.to_frame() if isinstance(X, pd.Series) else pd.DataFrame(as_table(X))
+            X = X.iloc[np.where(inside, np.arange(len(X)), inside.argmax())].set_axis(X.index)
         calibration = Calibration.read(X, totals, method, bounds, len(self), self.index)
-        return self._calibrated(calibration)
+        design = self._calibrated(calibration)
+        design.excludes_blanks = self.excludes_blanks
+        return design
 
     def to_replicates(
         self,
@@ -184,9 +228,9 @@ class DrawnDesign(Design):
 
         Parameters
         ----------
-        method : {"jk1", "jkn", "brr", "fay", "bootstrap", "successive_difference"}
-            The jackknives drop one cluster at a time, from the only stratum or from each. "brr"
-            and "fay" need two clusters in each stratum. The bootstrap is that of Rao and Wu
+        method : {"jk1", "jkn", "jk2", "brr", "fay", "bootstrap", "successive_difference"}
+            The jackknives drop one cluster at a time, from the only stratum or from each. "jk2",
+            "brr" and "fay" need two clusters in each stratum. The bootstrap is that of Rao and Wu
             (1988). Successive differences take the clusters in the order of the rows.
         n_replicates : int, optional
             By default 200 for the bootstrap, 80 for successive differences, and otherwise the
@@ -209,7 +253,9 @@ class DrawnDesign(Design):
                [0., 4.],
                [8., 0.]])
         """
-        return self._replicated(method, n_replicates, random_state, rho)
+        design = self._replicated(method, n_replicates, random_state, rho)
+        design.excludes_blanks = self.excludes_blanks
+        return design
 
     @abstractmethod
     def _take(self, rows: IntArray) -> "DrawnDesign": ...

@@ -33,7 +33,9 @@ class CalibratedDesign(DrawnDesign):
         self._calibration, self._rows = calibration, np.arange(len(design))
         basis = calibration.X @ calibration.basis(design.weights)
         self._whole_scores = basis * self.weights[:, None]
-        self._lever = basis * (design.weights / self.weights)[:, None]
+        self._lever = (
+            basis * (design.weights / np.where(self.weights > 0, self.weights, 1))[:, None]
+        )
         self._applied = np.empty_like(basis)
         for out, column in zip(self._applied.T, self._whole_scores.T, strict=True):
             out[:] = design._apply(column)

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import BoolArray, FloatArray, IntArray
-from ..exceptions import NoEstimateWarning, warn
+from ..exceptions import NoEstimateWarning, collect_warnings, warn
+from ..inputs.designs import warn_of_probabilities
 from ..inputs.messages import listing
 from ._columns import (
     check_lengths,
@@ -16,9 +17,11 @@ from ._columns import (
     one_per_group,
     read_labels,
     read_numbers,
+    read_weights,
     row_labels,
     sum_by,
 )
+from ._contradictions import warn_of_stratum_sizes
 from ._replication import replicate_factors, resamples
 from ._variance import Stage, equal_probability_stage, rhc_stage, unequal_probability_stage
 from .base import Design as Design
@@ -41,7 +44,8 @@ class SurveyDesign(DrawnDesign):
     data : DataFrame, optional
     weights : str or array-like, optional
         Inverse inclusion probabilities. Under simple random sampling they follow from
-        ``stratum_size`` and ``cluster_size``, and may be left out.
+        ``stratum_size`` and ``cluster_size``, and may be left out. A weight of 0 puts a row
+        outside the estimates, and keeps it in the design.
     strata : str, list of str or array-like, optional
         A list names several columns that make one label together.
     clusters : str, list of str or array-like, optional
@@ -130,6 +134,14 @@ class SurveyDesign(DrawnDesign):
         if weights is None:
             columns["weights"] = 1 / (fraction[stratum] * inner_fraction)[unit]
         self.weights = columns["weights"]
+        warn_of_probabilities(self.weights)
+        # Each first-stage unit's own weight. Rows with none may or may not have passed theirs on.
+        total, counted = sum_by(unit, self.weights) * inner_fraction, sum_by(unit, self.weights > 0)
+        own = total / np.maximum(counted, 1)
+        if weights is not None and stratum_size is not None and self.weights.mean() > 1.01:
+            may_subsample = clusters is not None and cluster_size is None
+            bounds = total / drawn, own
+            warn_of_stratum_sizes(bounds, stratum, fraction, self._strata, may_subsample)
 
         if cluster_probability is not None:
             role = "cluster_probability"
@@ -144,7 +156,7 @@ class SurveyDesign(DrawnDesign):
                 for role in ("rhc_group_size", "rhc_group_measure")
             )
             first = rhc_stage(unit, stratum, size, measure, lone_cluster)
-            probability = drawn / (sum_by(unit, self.weights) * inner_fraction)
+            probability = 1 / np.where(own > 0, own, np.inf)
         self._stages: tuple[Stage, ...] = (first,)
         if cluster_size is not None:
             scale = probability * (1 - inner_fraction)
@@ -175,13 +187,15 @@ class SurveyDesign(DrawnDesign):
         factors, options = replicate_factors(self._stages, method, count, random_state, rho)
         factors *= self.weights[:, None]
         freedom = self._degrees_of_freedom(np.zeros(len(self), np.int64), 1)[0]
-        design = ReplicateDesign(
-            weights=self.weights,
-            replicates=factors,
-            method=method,
-            degrees_of_freedom=min(freedom, max(factors.shape[1] - 1, 1)),
-            **options,
-        )
+        most = factors.shape[1] if method == "jk2" else max(factors.shape[1] - 1, 1)
+        with collect_warnings():  # a large sampling fraction damps replicates, and rightly
+            design = ReplicateDesign(
+                weights=self.weights,
+                replicates=factors,
+                method=method,
+                degrees_of_freedom=min(freedom, most),
+                **options,
+            )
         design.index, design._origin = self.index, self
         return design
 
@@ -257,6 +271,8 @@ def _read_columns(data: Any, given: dict[str, Any]) -> tuple[dict[str, Any], dic
     for role, column in given.items():
         if role in ("strata", "clusters"):
             columns[role], labels[role] = read_labels(data, column, role)
+        elif role == "weights":
+            columns[role] = read_weights(data, column)
         elif role not in constants:
             columns[role] = read_numbers(data, column, role)
     n_rows = check_lengths(columns if data is None else {"data": data} | columns)

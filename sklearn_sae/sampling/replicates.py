@@ -9,15 +9,21 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import BoolArray, FloatArray, IntArray
+from ..exceptions import WeightWarning, warn
+from ..inputs.designs import NO_WEIGHT, warn_of_probabilities
 from ..inputs.limits import require_memory
+from ..inputs.messages import listing
 from ..inputs.parameters import check_choice
 from ._calibration import Calibration
-from ._columns import check_lengths, read_numbers, row_labels, sum_by
+from ._columns import check_lengths, read_numbers, read_weights, row_labels, sum_by
+from ._contradictions import mismatch, odd_columns, wrong_columns, wrong_scale
+from ._ranks import domain_ranks
 from ._replicate_table import ReplicateTable
 from ._replication import JACKKNIVES, METHODS, check_rho
 from .base import DrawnDesign
 
 _ROWS_EXAMINED = 4000
+_RANKED_WHOLE = 2**23  # values
 
 
 class ReplicateDesign(DrawnDesign):
@@ -30,13 +36,16 @@ class ReplicateDesign(DrawnDesign):
     ----------
     data : DataFrame, optional
     weights : str or array-like
-        The full sample's weights.
+        The full sample's weights. A weight of 0 puts a row outside the estimates.
     replicates : list of str, str, or array-like of shape (n_rows, n_replicates)
         Column names, a regular expression for them, or the values. They are whole weights, not
         factors, and may be zero or negative. A large table is not copied, so leave it unchanged.
-    method : {"jk1", "jkn", "brr", "fay", "bootstrap", "successive_difference", "other"}
-        How the survey's documentation says that they were made. In that order, ``scale`` is
-        ``(R - 1) / R``, 1, ``1 / R``, ``1 / (R (1 - rho)**2)``, ``1 / (R - 1)`` and ``4 / R``.
+    method : str
+        How the survey's documentation says that they were made, which sets ``scale``: "jk1"
+        (``(R - 1) / R``), "jkn" (1), "jk2" (the paired jackknife, 1), "brr" (``1 / R``), "fay"
+        (``1 / (R (1 - rho)**2)``), "bootstrap" (``1 / (R - 1)``), "mean_bootstrap"
+        (``n_averaged / (R - 1)``), "successive_difference" (``4 / R``) or "other". There is a
+        warning if the replicates contradict it, or do not belong to the weights.
     rho : float, optional
         Fay's coefficient, which "fay" needs.
     scale : float, optional
@@ -46,8 +55,10 @@ class ReplicateDesign(DrawnDesign):
     centre : {"estimate", "mean"}, default="estimate"
         The full sample's estimate, or the mean of the replicates' estimates.
     degrees_of_freedom : float, optional
-        By default, the rank of the replicate weights less one. A domain has no more than its
-        number of rows less one.
+        By default, the rank of the replicate weights less one. A domain has no more than the
+        rank of its own rows' replicate weights less one.
+    n_averaged : int, optional
+        The bootstrap draws that each replicate averages, which "mean_bootstrap" needs.
 
     Attributes
     ----------
@@ -70,6 +81,7 @@ class ReplicateDesign(DrawnDesign):
     # The design that ``to_replicates`` made this one from, which knows each domain's strata.
     _origin: DrawnDesign | None = None
     _before_calibration: DrawnDesign | None = None
+    _ranks_domains = False  # so that a stored design keeps the limits that it gave
 
     def __init__(
         self,
@@ -83,13 +95,19 @@ class ReplicateDesign(DrawnDesign):
         replicate_scales: Any = None,
         centre: str = "estimate",
         degrees_of_freedom: float | None = None,
+        n_averaged: int | None = None,
     ) -> None:
-        check_choice("method", method, (*METHODS, "other"))
+        check_choice("method", method, (*METHODS, "mean_bootstrap", "other"))
         check_choice("centre", centre, ("estimate", "mean"))
         check_rho(method, rho)
-        self.method, self.centre, self.clusters = method, centre, None
+        if (method == "mean_bootstrap") != (n_averaged is not None):
+            raise ValueError(
+                "method='mean_bootstrap' and n_averaged go together. The survey's documentation "
+                "gives the number of bootstrap draws that each replicate averages."
+            )
+        self.method, self.centre, self.clusters, self._ranks_domains = method, centre, None, True
         # Cross-validation rescales ``weights``; the replicates belong to the second name.
-        self.weights = self._full = read_numbers(data, weights, "weights")
+        self.weights = self._full = read_weights(data, weights)
         self._table = table = ReplicateTable.read(data, replicates)
         columns = {"weights": self.weights, "replicates": table.columns[0]}
         check_lengths(columns if data is None else {"data": data} | columns)
@@ -100,30 +118,48 @@ class ReplicateDesign(DrawnDesign):
                 f"replicates='{weights}[0-9]+'."
             )
         self.scale, self.replicate_scales = _scales(
-            method, table.shape[1], rho, scale, replicate_scales
+            method, table.shape[1], rho, n_averaged, scale, replicate_scales
         )
         self._is_freedom_given = degrees_of_freedom is not None
-        examined = self._examine(_ROWS_EXAMINED + 10 * table.shape[1])
+        examined, weighed = self._examine(_ROWS_EXAMINED + 10 * table.shape[1])
+        warn_of_probabilities(self.weights)
+        doubt = (
+            wrong_columns(data, replicates, weights, table.names)
+            or odd_columns(examined, weighed, table.names, method if scale is None else "other")
+            or mismatch(examined, weighed)
+            or wrong_scale(
+                examined, method, self.scale * self.replicate_scales, scale, replicate_scales
+            )
+        )
+        if not 0.4 < examined.mean() < 2.5:
+            raise ValueError(
+                f"The replicates average {examined.mean():.3g} times the full weights, where about "
+                "1 is expected. If they are factors, multiply them by the weights; if not, check "
+                "that both belong to the same kind of unit, such as persons or households, and "
+                f"that each of {listing(table.names)} is a replicate."
+            )
+        if doubt is not None:
+            warn(doubt, WeightWarning)
         if degrees_of_freedom is None:
             rank = _rank(examined)
             if rank < table.shape[1] and method in JACKKNIVES:  # a small cluster may be missed
-                rank = _rank(self._examine(100 * _ROWS_EXAMINED))
+                rank = _rank(self._examine(100 * _ROWS_EXAMINED)[0])
             degrees_of_freedom = max(rank - 1, 1)
         self.degrees_of_freedom = _positive("degrees_of_freedom", degrees_of_freedom)
 
-    def _examine(self, count: int) -> FloatArray:
-        """The factors of about this many rows, once they are seen to come from whole weights."""
-        rows = slice(None, None, max(len(self) // count, 1))
-        factors = self._table.rows(rows) / self._full[rows, None]
+    def _examine(self, count: int) -> tuple[FloatArray, FloatArray]:
+        """The factors and the full weights of about this many rows that have a weight."""
+        rows: Any = slice(None, None, max(len(self) // count, 1))
+        if not self._full.all():
+            rows = np.flatnonzero(self._full)
+            rows = rows[:: max(len(rows) // count, 1)]
+        factors = self._factors(rows)
         if not np.isfinite(factors).all():
             self._table.require_finite()
-        if not 0.4 < factors.mean() < 2.5:
-            raise ValueError(
-                f"The replicates average {factors.mean():.3g} times the full weights, where about "
-                "1 is expected. If they are factors, multiply them by the weights; if not, check "
-                "that both belong to the same kind of unit, such as persons or households."
-            )
-        return factors
+        return factors, self._full[rows]
+
+    def _factors(self, rows: Any) -> FloatArray:
+        return self._table.rows(rows) / self._full[rows, None]
 
     def __repr__(self) -> str:
         count = self._table.shape[1]
@@ -177,7 +213,8 @@ class ReplicateDesign(DrawnDesign):
     def _replicate_weights(self) -> Iterator[FloatArray]:
         """Each replicate's weights."""
         self._table.require_finite()
-        return (column * (self.weights / self._full) for column in self._table.columns)
+        rescaled = self.weights / self._full
+        return (each * rescaled * (np.abs(each) > NO_WEIGHT) for each in self._table.columns)
 
     def _spread(self, changes: FloatArray) -> FloatArray:
         """The variance, from each replicate's estimate (first axis) less the full sample's.
@@ -228,7 +265,7 @@ class ReplicateDesign(DrawnDesign):
     def _groups(self) -> IntArray | None:
         """Rows that the same replicates drop, where nearly all rows are dropped by some."""
         some = self._table.rows(slice(None, None, max(len(self) // 500, 1)))
-        if (some == 0).any(axis=1).mean() < 0.9:
+        if (np.abs(some) < NO_WEIGHT).any(axis=1).mean() < 0.9:
             return None
         patterns = self._table.zero_patterns()
         return pd.factorize(np.where(patterns == 0, -1.0 - np.arange(len(self)), patterns))[0]
@@ -242,10 +279,14 @@ class ReplicateDesign(DrawnDesign):
     def _degrees_of_freedom(self, domains: IntArray, n_domains: int) -> FloatArray:
         if self._origin is not None:
             own = self._origin._degrees_of_freedom(domains, n_domains)
-        elif self._is_freedom_given:
-            own = sum_by(domains, np.ones(len(self)), n_domains) - 1
         else:
-            own = self._cluster_counts(domains, n_domains) - 1
+            own = sum_by(domains, np.ones(len(self)), n_domains)
+            if not self._is_freedom_given:
+                own = self._cluster_counts(domains, n_domains)
+            if self._ranks_domains:
+                is_large = len(self) * self._table.shape[1] > _RANKED_WHOLE
+                own = np.minimum(own, domain_ranks(self._factors, domains, n_domains, is_large))
+            own -= 1
         return np.minimum(np.maximum(own, 1), self.degrees_of_freedom)
 
 
@@ -256,19 +297,22 @@ def _positive(name: str, value: Any) -> float:
 
 
 def _scales(
-    method: str, count: int, rho: float | None, scale: Any, scales: Any
+    method: str, count: int, rho: float | None, n_averaged: Any, scale: Any, scales: Any
 ) -> tuple[float, FloatArray]:
     """The overall scale, and each replicate's."""
     if scale is None and scales is None and method in ("jkn", "other"):
         raise ValueError(
             f"method={method!r} needs replicate_scales or scale, from the survey's documentation. "
-            "For a jackknife, a replicate that drops one of n clusters has (n - 1) / n."
+            "For a jackknife, a replicate that drops one of n clusters has (n - 1) / n. But a "
+            "paired jackknife, with one replicate for each pair of clusters, is method='jk2'."
         )
     own = {
         "jk1": (count - 1) / count,
         "brr": 1 / count,
         "fay": 1 / (count * (1 - (rho or 0)) ** 2),
         "bootstrap": 1 / (count - 1),
+        "mean_bootstrap": _positive("n_averaged", 1 if n_averaged is None else n_averaged)
+        / (count - 1),
         "successive_difference": 4 / count,
     }
     if np.ndim(scales) == 0:

@@ -115,7 +115,7 @@ def test_a_lone_unit_in_a_cluster_or_a_lone_rhc_group_is_reported(design):
         ({}, "Pass weights"),
         ({"weights": "w"}, "pass the table"),
         ({"data": pd.DataFrame({"v": [1]}), "weights": "w"}, "not a column.*'v'"),
-        ({"weights": [1, 0, np.nan]}, "above zero.*rows 1, 2"),
+        ({"weights": [1, 0, np.nan]}, "finite number.*rows 2. Give 0"),
         ({"weights": [1, "many"]}, "rows 1"),
         ({"weights": [1, 2], "strata": ["a", None]}, "strata is missing.*at 1"),
         ({"weights": [1, 2], "strata": ["a", "A "]}, "nearly match"),

@@ -11,23 +11,47 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from ..._arrays import FloatArray
-from ...base import Model
 from ...base.descriptions import AnalyticError, Simulator, Unobserved
 from ...carriers.rows import Rows
 from ...carriers.sample import Sample
-from ...exceptions import BoundaryWarning, FeatureTypeWarning, NoEstimateWarning, warn
+from ...exceptions import (
+    BoundaryWarning,
+    ClusterWarning,
+    FeatureTypeWarning,
+    NoEstimateWarning,
+    warn,
+)
 from ...inputs.limits import require_memory
 from ...inputs.messages import listing
 from ...inputs.parameters import check_choice, check_flag
 from ...inputs.tables import column_names, is_categorical
 from .._common.summary import Summary, summarise
+from .._common.with_design import ModelWithDesign
 from ._fit import CellFit
 from ._layout import Layout, Placed
 from ._population import blocks, simulator
 from ._variances import EQUAL, Spread, fit_by_stratum
 
 
-class CellModel(Model):
+class WeightsOnlyModel(ModelWithDesign):
+    """A model of independent units, which takes only the weights from a design."""
+
+    def _question_survey(self, sample: Sample) -> None:
+        super()._question_survey(sample)
+        design = sample.design
+        if design is None:
+            return
+        clusters = design.clusters
+        if design.hides_clusters or (clusters is not None and np.bincount(clusters).max() > 1):
+            warn(
+                f"{type(self).__name__} takes the weights of this design, but has no effects for "
+                "its clusters, so the intervals may be too short. EBLUP allows for clusters. To "
+                "set them aside, pass sample_weight=design.weights in place of the design.",
+                ClusterWarning,
+            )
+
+
+class CellModel(WeightsOnlyModel):
     """One effect per stratum, domain or cell. Subclasses say which, and offer the priors."""
 
     _takes_categories = True

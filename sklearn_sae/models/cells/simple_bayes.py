@@ -8,7 +8,6 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from ..._arrays import FloatArray
-from ...base import Model
 from ...base.descriptions import AnalyticError, Simulator, Unobserved
 from ...carriers.rows import Rows
 from ...carriers.sample import Sample
@@ -23,9 +22,10 @@ from .._nested_error.fit import NestedErrorFit, weighted_products
 from .._nested_error.mse import variance_term
 from .._nested_error.prediction import rest_totals
 from .._nested_error.summary import summarise_linear
+from ._base import WeightsOnlyModel
 
 
-class SimpleBayes(Model):
+class SimpleBayes(WeightsOnlyModel):
     """Average each domain's sample mean with a least-squares line.
 
     The domain's level is ``gamma ybar + (1 - gamma) (a + b'x)``, with x its population mean,

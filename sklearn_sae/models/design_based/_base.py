@@ -1,12 +1,12 @@
 """What the design-based estimators share: their design, and the variance of a linear statistic."""
 
 from collections.abc import Hashable
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
+from sklearn.utils.validation import check_is_fitted
 
 from ..._arrays import BoolArray, FloatArray
-from ...base import Model
 from ...base.descriptions import AnalyticError, BatchSimulator
 from ...base.quantity import Bounds
 from ...carriers.estimates import Estimates
@@ -21,6 +21,8 @@ from ...exceptions import (
 )
 from ...inputs.messages import name_domains
 from ...inputs.parameters import check_choice
+from .._common.summary import Summary
+from .._common.with_design import ModelWithDesign
 from ._draws import design_simulator
 from ._precision import Precision, precision
 from ._selection import Linearised as Linearised
@@ -30,10 +32,8 @@ from ._selection import Selection as Selection
 _ROUNDING = 1e-12
 
 
-class DesignBasedModel(Model):
+class DesignBasedModel(ModelWithDesign):
     """An estimator whose only source of error is the draw of the sample."""
-
-    __metadata_request__fit = {"design": True}
 
     _released_behaviour: ClassVar[dict[str, Any]] = {
         "degrees_of_freedom": "clusters",
@@ -47,29 +47,37 @@ class DesignBasedModel(Model):
     _selection: Selection
     _weight: FloatArray  # each domain's sum of weights
 
-    def fit(
-        self, X: Any, y: Any, groups: Any = None, sample_weight: Any = None, *, design: Any = None
-    ) -> Self:
-        """Fit to a survey.
-
-        Parameters
-        ----------
-        X : data frame or array of shape (n_samples, n_features)
-            One row per sampled unit.
-        y : array-like of shape (n_samples,)
-            The survey variable.
-        groups : array-like, str or list of str, optional
-            Each row's domain, or the columns of X that hold it. By default, X's named index.
-        sample_weight : array-like or str, optional
-            Survey weights (inverse inclusion probabilities). By default, the design's.
-        design : sampling.Design, optional
-            How the rows were drawn. Without it the variance ignores any strata and clusters.
+    def summary(self) -> Summary:
+        """The survey's counts and weights, and any coefficients with the design's errors.
 
         Returns
         -------
-        self
+        Summary
+            Prints as a table, and has the frames ``coefficients`` and ``statistics``.
+
+        Examples
+        --------
+        >>> from sklearn_sae import Direct
+        >>> model = Direct().fit(None, [1, 3, 4, 8], list("aabb"), [5, 5, 3, 0])
+        >>> model.summary().statistics[["units", "rows_outside", "sum_of_weights"]].tolist()
+        [3, 1, 13.0]
         """
-        return self._fit_inputs(X, y, groups, sample_weight, design=design)
+        check_is_fitted(self)
+        fitted, sample, design = self._as_fitted(), self._sample, self._selection.design
+        everyone, weights = np.zeros(len(design), np.int64), design.weights
+        statistics: dict[str, Any] = {"units": len(sample), "domains": len(sample.domains)}
+        if sample.n_outside:
+            statistics["rows_outside"] = sample.n_outside
+        if design.clusters is not None:
+            statistics["clusters"] = len(np.unique(design.clusters))
+        if sample.weights is not None:
+            statistics["sum_of_weights"] = float(weights.sum())
+            statistics["kish_size"] = float(weights.sum() ** 2 / (weights @ weights))
+        statistics["degrees_of_freedom"] = float(design._degrees_of_freedom(everyone, 1)[0])
+        return fitted._summarise(f"{type(self).__name__}, kind={fitted.kind!r}", statistics)
+
+    def _summarise(self, title: str, statistics: dict[str, Any]) -> Summary:
+        raise NotImplementedError
 
     def _check_params(self) -> None:
         check_choice("kind", self.kind, ("hajek", "ht"))

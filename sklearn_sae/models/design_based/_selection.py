@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._arrays import BoolArray, FloatArray, IntArray
 from ...carriers.sample import Sample
+from ...exceptions import collect_warnings
 from ...sampling._columns import sum_by
 from ...sampling.base import Design, DrawnDesign
 from ...sampling.design import SurveyDesign
@@ -28,11 +29,14 @@ class Selection:
         """Without a design: draws with replacement, from each domain or from the population."""
         whole = sample.design
         if whole is None:
-            whole = SurveyDesign(
-                weights=np.ones(len(sample)) if sample.weights is None else sample.weights,
-                strata=sample.codes if within_domains or sample.weights is None else None,
-                lone_cluster="conservative",
-            )
+            weights = np.ones(len(sample)) if sample.weights is None else sample.weights
+            strata = sample.codes if within_domains or sample.weights is None else None
+            if strata is None:  # rows outside the estimate were draws too
+                weights = np.append(weights, np.zeros(sample.n_outside))
+            with collect_warnings():  # fit has questioned these weights
+                whole = SurveyDesign(weights=weights, strata=strata, lone_cluster="conservative")
+            if len(whole) > len(sample):
+                whole = whole._take(np.arange(len(sample)))
         design, rows = whole._selection()
         return cls(whole, design, rows, sample.codes[rows], sample)
 

@@ -20,6 +20,18 @@ from ._selection import Selection
 _MOST_CLUSTERS, _MOST_VALUES = 500, 10**7
 
 
+class Share(Average):
+    """The share of the units that are in one class, where y holds the classes' codes."""
+
+    bounds = (0.0, 1.0)
+
+    def __init__(self, code: int) -> None:
+        self.code = code
+
+    def of_units(self, y: FloatArray, line: float | FloatArray) -> FloatArray:
+        return np.where(y == self.code, 1.0, 0.0)
+
+
 class Statistic:
     """``values`` by domain, whose error is about the weighted mean of ``influence`` over its rows.
 

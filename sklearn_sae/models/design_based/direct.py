@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from sklearn.utils import Tags
 
 from ..._arrays import BoolArray, FloatArray
@@ -14,15 +15,16 @@ from ...base.quantity import Bounds
 from ...carriers.rows import Rows
 from ...carriers.sample import Sample
 from ...exceptions import ResamplingWarning, warn
-from ...indicators.definitions import Average, Indicator, Mean, read_indicators
+from ...indicators.definitions import Average, Gini, Indicator, Mean, Poverty, read_indicators
 from ...indicators.lines import PovertyLine, take_column
-from ...inputs.messages import name_domains
+from ...inputs.messages import listing, name_domains, show
 from ...inputs.parameters import check_choice
 from ...sampling.base import DrawnDesign
+from .._common.summary import Summary, summarise
 from ._base import DesignBasedModel
 from ._precision import proportion_limits, warn_of_skewness
 from ._selection import Linearised
-from ._statistics import Quantiles, Ratio, Statistic, make_statistic
+from ._statistics import Quantiles, Ratio, Share, Statistic, make_statistic
 
 
 class Direct(DesignBasedModel):
@@ -30,6 +32,8 @@ class Direct(DesignBasedModel):
 
     The features play no part, and ``estimate`` needs no frame. An unsampled domain gets NaN, and
     so does the MSE of a domain whose sample cannot show one, such as a single unit.
+    A y of labels, as text or a category, gives each class's share: ``predict`` then has a column
+    for each, and ``estimate`` has them as its ``indicator`` level.
 
     Parameters
     ----------
@@ -66,6 +70,9 @@ class Direct(DesignBasedModel):
         The sampled domains.
     means_ : ndarray of shape (n_domains,) or (n_indicators, n_domains)
         Their weighted means, or their values of the indicator.
+    classes_ : ndarray of shape (n_classes,)
+        Only for a y of labels: those that occur, sorted or in their category's order. Of a yes and
+        a no, the yes is first.
     threshold_ : float
         The poverty line; NaN if no indicator needs one, or if each unit has its own.
 
@@ -89,6 +96,7 @@ class Direct(DesignBasedModel):
 
     # The features are only described, for EmpiricalBayes, so categories need no indicators.
     _takes_categories = True
+    _takes_classes = True
 
     _why_missing = (
         "A domain with no sample needs a model, such as EBLUP. A ratio, a Gini coefficient or a "
@@ -126,6 +134,8 @@ class Direct(DesignBasedModel):
     def _accept(self, sample: Sample) -> Sample:
         self._indicators = read_indicators(self.indicator)
         self._is_several = isinstance(self.indicator, list | tuple | Mapping)
+        if sample.classes is not None:
+            self._accept_classes(sample.classes)
         self._line = PovertyLine(self.threshold, self.median_share, self._indicators.values())
         is_mean = all(isinstance(each, Mean) for each in self._indicators.values())
         if self.denominator is not None and not is_mean:
@@ -146,6 +156,21 @@ class Direct(DesignBasedModel):
         if self.denominator is not None:
             sample = take_column(sample, self.denominator, "denominator")
         return super()._accept(sample)
+
+    def _accept_classes(self, classes: pd.Index) -> None:
+        if self.indicator != "mean" or self.denominator is not None:
+            raise ValueError(
+                f"y holds the labels {listing(classes)}, so Direct gives each one's share. Leave "
+                "out indicator and denominator, or pass a y of numbers."
+            )
+        self.classes_, self._is_several = classes.to_numpy(object), True
+        self._indicators = {str(label): Share(code) for code, label in enumerate(classes)}
+
+    def _summarise(self, title: str, statistics: dict[str, Any]) -> Summary:
+        statistics["indicators"] = ", ".join(self._indicators)
+        if np.isfinite(self.threshold_):
+            statistics["threshold"] = self.threshold_
+        return summarise(title, [], np.empty(0), np.empty(0), statistics)
 
     def _fit(self, sample: Sample) -> None:
         selection = self._select(sample, within_domains=self.kind == "hajek")
@@ -178,6 +203,9 @@ class Direct(DesignBasedModel):
 
     @property
     def _only(self) -> tuple[Indicator, Statistic]:
+        if len(self._indicators) > 1 and self._sample.classes is not None:
+            first = show(self._sample.classes[0])
+            raise ValueError(f"This needs the share of one class. Fit to a y such as y == {first}.")
         if len(self._indicators) > 1:
             raise ValueError("This needs a Direct with one indicator. Fit one for each.")
         return next(zip(self._indicators.values(), self._statistics.values(), strict=True))
@@ -190,7 +218,15 @@ class Direct(DesignBasedModel):
         ends = [
             of_y if isinstance(each, Mean) else each.bounds for each in self._indicators.values()
         ]
+        for at, each in enumerate(self._indicators.values()):
+            if isinstance(each, Gini | Poverty) and self._sample.y.min() >= 0:
+                ends[at] = 0.0, 1.0  # only a negative y can take them higher
         return (*np.array(ends).T[..., None],) if self._is_several else ends[0]
+
+    def _is_proportion(self) -> bool:
+        indicator = self._only[0]
+        is_mean = isinstance(indicator, Mean)
+        return (self._bounds() if is_mean else indicator.bounds) == (0, 1)
 
     def _has_total(self) -> Any:
         is_ratio = "denominator" in self._sample.extras
@@ -281,7 +317,7 @@ class Direct(DesignBasedModel):
         error, statistic = super()._analytic_error(rows), self._only[1]
         if self.interval != "t" and isinstance(statistic, Quantiles):
             return replace(error, interval=lambda multiplier: self._woodruff(rows, multiplier))
-        if self.interval != "t" and self._bounds() == (0, 1) and self._is_ratio(rows):
+        if self.interval != "t" and self._is_proportion() and self._is_ratio(rows):
             parts = self._predict(rows), error.mse, rows.take(self._selection.counts)
             found, logit = self._precision(rows), self.interval == "logit"
             return replace(error, interval=lambda t: proportion_limits(*parts, found, t, logit))

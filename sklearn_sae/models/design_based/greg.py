@@ -1,6 +1,7 @@
 """The generalised regression estimator, with a slope for each domain or one for all."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from ...exceptions import NoEstimateWarning, SmallSampleWarning, warn
 from ...inputs.messages import name_domains, name_rows
 from ...inputs.parameters import check_choice, check_flag
 from .._common.regression_basis import RegressionBasis
+from .._common.summary import Summary, summarise
 from ._base import DesignBasedModel, Linearised
 from ._precision import warn_of_skewness
 
@@ -136,6 +138,16 @@ class GREG(DesignBasedModel):
         if not self.synthetic:
             self._fit_each_domain()
         self.domain_coef_ = basis.to_original(self._coef + self._own_coef)[1]
+
+    def _summarise(self, title: str, statistics: dict[str, Any]) -> Summary:
+        """The whole sample's regression, with the sandwich covariance of Binder (1983)."""
+        design, scores = self._selection.design, self._influence
+        middle = scores.T @ np.column_stack([design._apply(column) for column in scores.T])
+        first, names = int(not self.fit_intercept), ["intercept", *self._sample.feature_names]
+        matrix = self._basis.to_features[first:] @ self._inverse
+        errors = np.sqrt(np.maximum(np.sum(matrix @ middle * matrix, axis=1), 0))
+        estimates = np.append(self.intercept_, self.coef_)[first:]
+        return summarise(title, names[first:], estimates, errors, statistics)
 
     def _q(self, X: FloatArray) -> FloatArray:
         numerator, power = _Q[self.regression_weights]

@@ -1,0 +1,63 @@
+"""The rank of each domain's replicate weights, which bounds its degrees of freedom."""
+
+from collections.abc import Callable
+from itertools import pairwise
+
+import numpy as np
+
+from .._arrays import FloatArray, IntArray
+
+# Rounding and calibration add directions that are this much weaker than the design's last one,
+# and that hold less than this share of what a single row varies by.
+_GAP, _NOISE = 30.0, 0.05
+# In a large file, a domain has degrees of freedom enough if so many of its rows have such a rank.
+_SCREENED, _ENOUGH = 20, 16
+_BLOCK = 2**19  # values read at once
+
+
+def _ranks(grams: FloatArray, variation: FloatArray) -> IntArray:
+    """For a stack of Gram matrices of factors, and the mean squared change of each one's rows."""
+    values = np.linalg.eigvalsh(grams)[..., ::-1]
+    later, earlier = values[..., 1:], values[..., :-1]
+    is_noise = (later < _NOISE * variation[..., None]) & (_GAP * later < earlier)
+    is_noise |= later < 1e-11 * values[..., :1]
+    return 1 + np.sum(np.cumsum(is_noise, axis=-1) == 0, axis=-1)
+
+
+def _variation(factors: FloatArray) -> FloatArray:
+    changes = factors - 1
+    return np.einsum("...ij,...ij->...", changes, changes) / factors.shape[-2]
+
+
+def _rank(factors_of: Callable[[IntArray], FloatArray], rows: IntArray, count: int) -> int:
+    if len(rows) <= count:
+        factors = factors_of(rows)
+        return int(_ranks(factors @ factors.T, _variation(factors)))
+    gram, variation = np.zeros((count, count)), np.zeros(())
+    for part in np.array_split(rows, min(1 + len(rows) * count // _BLOCK, len(rows))):
+        factors = factors_of(part)
+        gram += factors.T @ factors
+        variation += _variation(factors) * len(part) / len(rows)
+    return int(_ranks(gram, variation))
+
+
+def domain_ranks(
+    factors_of: Callable[[IntArray], FloatArray], domains: IntArray, n_domains: int, screen: bool
+) -> FloatArray:
+    """Each domain's rank. With ``screen``, infinity where a few of its rows show it to be high."""
+    count = factors_of(np.arange(1)).shape[1]
+    # Small integers are sorted in linear time.
+    order = np.argsort(domains.astype(np.min_scalar_type(n_domains)), kind="stable")
+    sizes = np.bincount(domains, minlength=n_domains)
+    ends, ranks = np.append(0, np.cumsum(sizes)), np.zeros(n_domains)
+    large = np.flatnonzero(screen & (sizes > _SCREENED))
+    step = max(_BLOCK // (_SCREENED * count), 1)
+    for some in (large[start : start + step] for start in range(0, len(large), step)):
+        places = ends[some, None] + sizes[some, None] * np.arange(_SCREENED) // _SCREENED
+        factors = factors_of(order[places.ravel()]).reshape(len(some), _SCREENED, count)
+        found = _ranks(factors @ factors.transpose(0, 2, 1), _variation(factors))
+        ranks[some[found >= _ENOUGH]] = np.inf
+    for domain, (start, end) in enumerate(pairwise(ends.tolist())):
+        if end > start and not ranks[domain]:
+            ranks[domain] = _rank(factors_of, order[start:end], count)
+    return ranks
