@@ -82,7 +82,7 @@ def _read_classes(y: Any, table: Table) -> tuple[FloatArray, pd.Index]:
         order = np.argsort(column.dtype.categories.get_indexer(labels.values))
     if len(order) == 2 and yes_label(labels.values.tolist()) == labels.values[order[1]]:
         order = order[::-1]
-    return np.argsort(order)[labels.codes] * 1.0, labels.values[order].rename(None)
+    return np.argsort(order).astype(np.float64)[labels.codes], labels.values[order].rename(None)
 
 
 def _start(table: Table, y: Any, takes_classes: bool) -> Sample:

@@ -70,7 +70,7 @@ def _is_series(group: End, gap: float, rest: tuple[float, float], depth: int, re
     if len(group) < 2 or sum(count for _, count in group) < len(group) + 2 or depth < 2:
         return False
     if all(value in range(-9, 0) for value in map(float, values)):
-        return rest[0] >= 0 and depth > DEPTH and (rest[1] >= 1000 or gap > 6)
+        return rest[0] >= 0 and depth > DEPTH and rest[1] >= 1000
     marks = [value for value in values if _is_telltale(value) or value in (55, 66)]
     return (
         gap > _width(rest, reach) * (0.5 if depth > DEPTH else 2)
@@ -126,11 +126,14 @@ def _codes_of(ends: list[End], reach: Reach, n_rows: float) -> list[int]:
             if (inner - other) * (2 * end - 1) < 0:
                 continue
             rest, gap = (min(inner, other), max(inner, other)), abs(group[-1][0] - inner)
+            if gap <= (rest[1] - rest[0]) / 4 and not group[-1][0] < 0 <= rest[0]:
+                continue
             depth = len(distinct) - k - cut[1 - end]
-            # Many values that are far out and common are a second kind of unit, not codes.
-            common = sum(count for value, count in group if not _is_telltale(value)) >= n_rows / 3
+            # Plain values that are common, or outnumber the rest, are another kind of unit.
+            plain = [count for value, count in group if not _is_telltale(value)]
+            are_units = sum(plain) >= n_rows / 3 or len(plain) > max(depth, DEPTH - 1)
             if _is_series(group, gap, rest, depth, reach) or (
-                not common and all(_is_code(*each, gap, rest, depth, reach) for each in group)
+                not are_units and all(_is_code(*each, gap, rest, depth, reach) for each in group)
             ):
                 cut[end] = k
                 break
@@ -157,7 +160,8 @@ def _may_hide_codes(column: FloatArray, end: End) -> bool:
         return False
     some = np.append(column[:: max(len(column) // _SCREENED_ROWS, 1)], values)
     some = np.unique(some[np.isfinite(some)])
-    return np.diff(some).max() > np.ptp(some) / 6 or 0 < np.sum(some < 0) < len(some) / 4
+    has_gap = np.diff(some).max() > max(np.ptp(some) / 6, 1)
+    return bool(has_gap or 0 < np.sum(some < 0) < len(some) / 4)
 
 
 def _deep_ends(column: FloatArray) -> list[End]:
@@ -179,14 +183,17 @@ def find_codes(
         reach = reach._replace(if_repeated=4 * reach.if_repeated)
     found = []
     # An end that is whole or repeats may be the first of many codes, with no gap in sight.
-    outermost = values[..., 0]
-    is_suspect = ((outermost == np.rint(outermost)) | (counts[..., 0] > 1)) & (counts[..., 2] > 0)
-    is_suspect = is_suspect.any(axis=1) | has_outlying_end(values, counts)
-    for j in is_suspect.nonzero()[0].tolist():
+    outer, is_outlying = values[..., 0], has_outlying_end(values, counts)
+    may_be_code = ((outer == np.rint(outer)) | (counts[..., 0] > 1)) & (outer >= (1, 9))
+    for j in (is_outlying | may_be_code.any(axis=1)).nonzero()[0].tolist():
         ends = _ends(values[j], counts[j])
-        if any(_may_hide_codes(X[:, j], end) for end in ends):
+        if not all(ends):
+            continue
+        if any(_may_hide_codes(X[:, j], ends[end]) for end in (0, 1) if may_be_code[j, end]):
             ends = _deep_ends(X[:, j])
-        low, high = _codes_of(ends, reach, n_rows) if all(ends) else (0, 0)
+        elif not (is_outlying[j] or _is_telltale(ends[1][0][0])):
+            continue
+        low, high = _codes_of(ends, reach, n_rows)
         if low or high:
             codes = [value for value, _ in (*ends[0][:low], *ends[1][:high])]
             found.append(Codes(j, codes, (ends[0][low][0], ends[1][high][0])))

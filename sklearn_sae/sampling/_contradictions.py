@@ -108,10 +108,12 @@ def odd_columns(
             f"are constant, or average {levels[odd].mean():.3g} times the full weights. Leave out "
             "any column that is no replicate weight, such as a flag."
         )
-    copies = np.abs(factors - 1).max(axis=0) < 1e-3
+    copies = (factors.max(axis=0) < 1.001) & (factors.min(axis=0) > 0.999)
     # One of a balanced set of successive differences does equal the full weights.
     is_balanced = method in ("brr", "fay", "successive_difference")
-    is_extra = len(names) % 4 == 1 if is_balanced else "bootstrap" in method and len(weights) > 30
+    is_extra = (
+        len(names) % 4 == 1 if is_balanced else "bootstrap" in method and len(names) % 10 == 1
+    )
     if is_extra and copies.any() and not copies.all():
         return (
             f"The replicates {listing(pd.Index(names)[copies])} are the full weights again, and "
@@ -148,6 +150,7 @@ def wrong_scale(
     That sum is the variance of a total that only this row adds to, over the total's square. A
     sampling fraction lowers it, so a scale that was given outright may be lower.
     """
+    factors = factors[:: max(len(factors) // 1000, 1)]
     changes, count = np.abs(factors - 1), factors.shape[1]
     shares = changes**2 @ scales
     is_moved = shares > 0.01 * shares.max()  # a cluster taken with certainty is not

@@ -29,7 +29,7 @@ def _variation(factors: FloatArray) -> FloatArray:
     return np.einsum("...ij,...ij->...", changes, changes) / factors.shape[-2]
 
 
-def _rank(factors_of: Callable[[IntArray], FloatArray], rows: IntArray, count: int) -> int:
+def _rank(factors_of: Callable[..., FloatArray], rows: IntArray, count: int) -> int:
     if len(rows) <= count:
         factors = factors_of(rows)
         return int(_ranks(factors @ factors.T, _variation(factors)))
@@ -42,19 +42,22 @@ def _rank(factors_of: Callable[[IntArray], FloatArray], rows: IntArray, count: i
 
 
 def domain_ranks(
-    factors_of: Callable[[IntArray], FloatArray], domains: IntArray, n_domains: int, screen: bool
+    factors_of: Callable[..., FloatArray], domains: IntArray, n_domains: int, screen: int
 ) -> FloatArray:
-    """Each domain's rank. With ``screen``, infinity where a few of its rows show it to be high."""
+    """Each domain's rank. Infinity where a few rows of the first ``screen`` replicates show it high.
+
+    ``factors_of`` takes rows, and optionally a number of replicates.
+    """
     count = factors_of(np.arange(1)).shape[1]
     # Small integers are sorted in linear time.
     order = np.argsort(domains.astype(np.min_scalar_type(n_domains)), kind="stable")
     sizes = np.bincount(domains, minlength=n_domains)
     ends, ranks = np.append(0, np.cumsum(sizes)), np.zeros(n_domains)
-    large = np.flatnonzero(screen & (sizes > _SCREENED))
-    step = max(_BLOCK // (_SCREENED * count), 1)
+    large = np.flatnonzero((screen > 0) & (sizes > _SCREENED))
+    step = max(_BLOCK // (_SCREENED * (screen or count)), 1)
     for some in (large[start : start + step] for start in range(0, len(large), step)):
         places = ends[some, None] + sizes[some, None] * np.arange(_SCREENED) // _SCREENED
-        factors = factors_of(order[places.ravel()]).reshape(len(some), _SCREENED, count)
+        factors = factors_of(order[places.ravel()], screen).reshape(len(some), _SCREENED, screen)
         found = _ranks(factors @ factors.transpose(0, 2, 1), _variation(factors))
         ranks[some[found >= _ENOUGH]] = np.inf
     for domain, (start, end) in enumerate(pairwise(ends.tolist())):

@@ -61,11 +61,11 @@ class ReplicateTable:
             raise ValueError(f"A variance needs at least 2 replicates, not {replicates.shape[1]}.")
         return cls(np.ma.filled(replicates, np.nan) if np.ma.is_masked(replicates) else replicates)
 
-    def rows(self, rows: Any) -> FloatArray:
-        """Some rows, as an array."""
+    def rows(self, rows: Any, count: int | None = None) -> FloatArray:
+        """Some rows, as an array: of every replicate, or of the first ``count``."""
         if self._matrix is not None:
-            return np.asarray(self._matrix[rows], np.float64)
-        return np.array([column[rows] for column in self.columns], np.float64).T
+            return np.asarray(self._matrix[rows, :count], np.float64)
+        return np.array([column[rows] for column in self.columns[:count]], np.float64).T
 
     def zero_patterns(self) -> FloatArray:
         """A number shared by rows that are zero in the same replicates, and 0 for none."""

@@ -158,8 +158,8 @@ class ReplicateDesign(DrawnDesign):
             self._table.require_finite()
         return factors, self._full[rows]
 
-    def _factors(self, rows: Any) -> FloatArray:
-        return self._table.rows(rows) / self._full[rows, None]
+    def _factors(self, rows: Any, count: int | None = None) -> FloatArray:
+        return self._table.rows(rows, count) / self._full[rows, None]
 
     def __repr__(self) -> str:
         count = self._table.shape[1]
@@ -276,6 +276,14 @@ class ReplicateDesign(DrawnDesign):
     def _is_certain(self) -> BoolArray:
         return super()._is_certain() if self._origin is None else self._origin._is_certain()
 
+    @property
+    def _screen(self) -> int:
+        """The replicates that can show a high rank: a few, unless each moves only some rows."""
+        count = self._table.shape[1]
+        if len(self) * count <= _RANKED_WHOLE:
+            return 0
+        return count if self.method in (*JACKKNIVES, "other") else min(count, 28)
+
     def _degrees_of_freedom(self, domains: IntArray, n_domains: int) -> FloatArray:
         if self._origin is not None:
             own = self._origin._degrees_of_freedom(domains, n_domains)
@@ -284,8 +292,7 @@ class ReplicateDesign(DrawnDesign):
             if not self._is_freedom_given:
                 own = self._cluster_counts(domains, n_domains)
             if self._ranks_domains:
-                is_large = len(self) * self._table.shape[1] > _RANKED_WHOLE
-                own = np.minimum(own, domain_ranks(self._factors, domains, n_domains, is_large))
+                own = np.minimum(own, domain_ranks(self._factors, domains, n_domains, self._screen))
             own -= 1
         return np.minimum(np.maximum(own, 1), self.degrees_of_freedom)
 

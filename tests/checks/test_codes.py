@@ -66,6 +66,42 @@ def test_code_is_found(column, code):
     assert set(found.values) == set(np.atleast_1d(code))
 
 
+@pytest.mark.parametrize("n", [600, 30_000])
+@pytest.mark.parametrize(
+    ("low", "high", "codes"),
+    [
+        (-500, 400, [9996, 9997, 9998, 9999]),
+        (-500, 400, range(9990, 10000)),
+        (-500, 400, [-9999, -9998, -9997, -9996, 99995, 99996, 99997, 99998, 99999]),
+        (-5, 5, [99.94, 99.95, 99.96, 99.97, 99.98, 99.99]),
+        (1, 30, [77, 88, 99]),
+        (1, 30, [88]),
+        (1, 30, [77, 88]),
+        (0, 20, range(91, 99)),
+        (0, 20, [55, 66, 77, 88, 99]),
+        (0, 20, [501, 502, 503, 504, 505, 506]),
+        (1, 2, [6, 7, 8, 9]),
+        (0, 1, [95, 96, 97, 98, 99]),
+        (18, 90, [-1, -2, -3, -7, -8, -9]),
+        (0, 90_000, [-1, -2, -3, -4, -5]),
+        (0, 90_000, [-99, -98, -97, -96, -95, -94]),
+    ],
+)
+def test_any_number_of_codes_is_found(low, high, codes, n):
+    column = np.random.default_rng(0).integers(low, high + 1, n) * 1.0
+    column[1 : 1 + 5 * len(codes)] = np.repeat(codes, 5)
+    (found,) = find_codes(column[:, None])
+    assert set(found.values) == set(codes)
+
+
+@pytest.mark.parametrize("n", [300, 5000])
+def test_two_kinds_of_unit_and_small_negative_values_are_no_codes(n):
+    rng = np.random.default_rng(n)
+    hours = np.where(rng.random(n) < 0.2, rng.integers(35, 46, n), rng.integers(0, 3, n))
+    delays, scores = np.round(rng.gamma(0.5, 40, n)) - 5, np.round(100 * rng.beta(0.2, 0.2, n))
+    assert find_codes(np.column_stack([hours, delays, scores])) == []
+
+
 @pytest.mark.parametrize("n", [12, 50, 2000])
 def test_long_tails_counts_and_top_codes_are_no_codes(n):
     rng, shape = np.random.default_rng(n), (n, 100)

@@ -47,7 +47,7 @@ def test_made_replicates_give_the_variance_of_a_total(name, design):
     y, domains = rng.normal(3, size=len(design)), np.arange(len(design)) % 2
     expected = design.total(y, domains)
     is_paired = name.startswith("paired") and "lone" not in name
-    for method in ["jkn", "brr", "fay"] if is_paired else ["jkn"]:
+    for method in ["jkn", "jk2", "brr", "fay"] if is_paired else ["jkn"]:
         assert_allclose(design.to_replicates(method).total(y, domains), expected, rtol=1e-9)
     drawn = design.to_replicates("bootstrap", 1500, random_state=0).total(y, domains)
     assert_allclose(drawn, expected, rtol=4 * np.sqrt(2 / 1500))
@@ -163,7 +163,7 @@ def test_zero_weights_show_how_many_clusters_reach_a_domain():
     domains = (survey["psu"] > 2).to_numpy() * 1
     assert design.clusters is None
     assert design.hides_clusters
-    assert_allclose(design._degrees_of_freedom(domains, 2), [2, 10])
+    assert_allclose(design._degrees_of_freedom(domains, 2), [2, 9])
 
 
 def test_a_flag_of_zeros_and_ones_is_no_list_of_positions():

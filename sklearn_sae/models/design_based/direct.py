@@ -17,7 +17,7 @@ from ...carriers.sample import Sample
 from ...exceptions import ResamplingWarning, warn
 from ...indicators.definitions import Average, Gini, Indicator, Mean, Poverty, read_indicators
 from ...indicators.lines import PovertyLine, take_column
-from ...inputs.messages import listing, name_domains, show
+from ...inputs.messages import listing, name_domains
 from ...inputs.parameters import check_choice
 from ...sampling.base import DrawnDesign
 from .._common.summary import Summary, summarise
@@ -203,11 +203,8 @@ class Direct(DesignBasedModel):
 
     @property
     def _only(self) -> tuple[Indicator, Statistic]:
-        if len(self._indicators) > 1 and self._sample.classes is not None:
-            first = show(self._sample.classes[0])
-            raise ValueError(f"This needs the share of one class. Fit to a y such as y == {first}.")
         if len(self._indicators) > 1:
-            raise ValueError("This needs a Direct with one indicator. Fit one for each.")
+            raise ValueError("This needs a Direct with one indicator or class. Fit one for each.")
         return next(zip(self._indicators.values(), self._statistics.values(), strict=True))
 
     def _outputs(self) -> list[str] | None:
