@@ -12,7 +12,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::sklearn_sae.SmallAreaWarning")
 EXPECTED_FAILURES = {
     "check_sample_weight_equivalence_on_dense_data": (
         "A survey weight is an inverse inclusion probability, not a count of repeated rows: "
-        "repeating a unit would add information, and a weight of zero cannot occur."
+        "repeating a unit would add information."
     ),
 }
 # Further failures of single steps, by class name, each with its statistical reason.
@@ -71,9 +71,11 @@ def checkable(name):
 
 
 def expected_failures(step):
-    is_shifted = getattr(step, "shift", 0) == 1
-    return EXPECTED_FAILURES | (
-        {} if is_shifted else EXPECTED_FAILURES_OF.get(type(step).__name__, {})
+    name, is_shifted = type(step).__name__, getattr(step, "shift", 0) == 1
+    # Their results on those rows depend on the weights through a weighted mean at most.
+    is_like_counts = name in ("Direct", "EmpiricalBayes", "LogTransform", "BoxCoxTransform")
+    return ({} if is_like_counts else EXPECTED_FAILURES) | (
+        {} if is_shifted else EXPECTED_FAILURES_OF.get(name, {})
     )
 
 

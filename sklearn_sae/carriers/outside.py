@@ -10,8 +10,10 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import BoolArray
+from ..exceptions import WeightWarning, warn
 from ..inputs.designs import NO_WEIGHT, DescribesSample, is_blank
 from ..inputs.labels import named_columns
+from ..inputs.messages import name_domains
 from ..inputs.tables import Table, as_column, get_column, index_of, require_aligned
 
 
@@ -22,6 +24,26 @@ def _columns(values: Any, table: Table, role: str) -> list[Any]:
         return [get_column(table, name, role) for name in names]
     column = values if isinstance(values, pd.MultiIndex) else as_column(values)
     return [column] if np.ndim(column) and len(column) == len(table) else []
+
+
+def _warn_of_lost_domains(columns: list[Any], inside: BoolArray) -> None:
+    """Name domains with no weight at all, unless zeros are so common that chance does that."""
+    if len(columns) != 1 or isinstance(columns[0], pd.DataFrame):
+        parts = [each for column in columns for _, each in pd.DataFrame(column).items()]
+        columns = [pd.MultiIndex.from_arrays(parts)] if parts else []
+    if not columns or columns[0].ndim != 1:
+        return
+    is_known = ~is_blank(columns[0])
+    codes, labels = pd.factorize(columns[0][is_known])
+    counts, kept = np.bincount(codes), np.bincount(codes, inside[is_known])
+    share = 1 - kept.sum() / max(counts[kept > 0].sum(), 1)
+    is_lost = (kept == 0) & (share**counts * len(counts) < 0.01)
+    if is_lost.any():
+        warn(
+            f"Every weight is zero in {name_domains(labels[is_lost])}, which then count as "
+            "unsampled. Check those weights for blanks that were filled with 0.",
+            WeightWarning,
+        )
 
 
 def rows_inside(table: Table, given: dict[str, Any]) -> BoolArray | None:
@@ -38,12 +60,14 @@ def rows_inside(table: Table, given: dict[str, Any]) -> BoolArray | None:
     inside = ~np.all(outside, axis=0) if outside else np.ones(len(table), bool)
     if not inside.any():
         raise ValueError("Every weight is zero, so no row is left to estimate from.")
+    groups, index = given["groups"], index_of(table)
+    if groups is None and index is not None and None not in index.names:
+        groups = index
+    if groups is not None and not inside.all():
+        _warn_of_lost_domains(_columns(groups, table, "groups"), inside)
     if has_design and design.excludes_blanks:
-        given, index = dict(given), index_of(table)
-        if given["groups"] is None and index is not None and None not in index.names:
-            given["groups"] = index
-        for role in ("y", "groups"):
-            for column in [] if given[role] is None else _columns(given[role], table, role):
+        for role, values in {"y": given["y"], "groups": groups}.items():
+            for column in [] if values is None else _columns(values, table, role):
                 inside &= ~is_blank(column)
         if not inside.any():
             raise ValueError("y or the label is blank in every row that has a weight.")

@@ -11,40 +11,37 @@ from .._arrays import FloatArray, IntArray
 # and that hold less than this share of what a single row varies by.
 _GAP, _NOISE = 30.0, 0.05
 # In a large file, a domain has degrees of freedom enough if so many of its rows have such a rank.
-_SCREENED, _ENOUGH = 20, 16
-_BLOCK = 2**19  # values read at once
-
-
-def _ranks(grams: FloatArray, variation: FloatArray) -> IntArray:
-    """For a stack of Gram matrices of factors, and the mean squared change of each one's rows."""
-    values = np.linalg.eigvalsh(grams)[..., ::-1]
-    later, earlier = values[..., 1:], values[..., :-1]
-    is_noise = (later < _NOISE * variation[..., None]) & (_GAP * later < earlier)
-    is_noise |= later < 1e-11 * values[..., :1]
-    return 1 + np.sum(np.cumsum(is_noise, axis=-1) == 0, axis=-1)
-
-
-def _variation(factors: FloatArray) -> FloatArray:
-    changes = factors - 1
-    return np.einsum("...ij,...ij->...", changes, changes) / factors.shape[-2]
+_SCREENED, _ENOUGH = 24, 12
+_BLOCK = 2**17  # values read at once
 
 
 def _rank(factors_of: Callable[..., FloatArray], rows: IntArray, count: int) -> int:
     if len(rows) <= count:
         factors = factors_of(rows)
-        return int(_ranks(factors @ factors.T, _variation(factors)))
-    gram, variation = np.zeros((count, count)), np.zeros(())
-    for part in np.array_split(rows, min(1 + len(rows) * count // _BLOCK, len(rows))):
-        factors = factors_of(part)
-        gram += factors.T @ factors
-        variation += _variation(factors) * len(part) / len(rows)
-    return int(_ranks(gram, variation))
+        gram, variation = factors @ factors.T, np.sum((factors - 1) ** 2)
+    else:
+        gram, variation = np.zeros((count, count)), 0.0
+        for part in np.array_split(rows, min(1 + len(rows) * count // _BLOCK, len(rows))):
+            factors = factors_of(part)
+            gram += factors.T @ factors
+            variation += np.sum((factors - 1) ** 2)
+    values = np.linalg.eigvalsh(gram)[::-1]
+    later, earlier = values[1:], values[:-1]
+    is_noise = (later < _NOISE * variation / len(rows)) & (_GAP * later < earlier)
+    return 1 + int(np.append(is_noise | (later < 1e-11 * values[0]), True).argmax())
+
+
+def _least_ranks(changes: FloatArray) -> FloatArray:
+    """``trace(G)**2 / trace(G @ G)`` for each Gram matrix: a bound that needs no eigenvalues."""
+    grams = changes @ changes.transpose(0, 2, 1)
+    squares = np.einsum("dij,dij->d", grams, grams)
+    return np.einsum("dii->d", grams) ** 2 / np.maximum(squares, 1e-300)
 
 
 def domain_ranks(
     factors_of: Callable[..., FloatArray], domains: IntArray, n_domains: int, screen: int
 ) -> FloatArray:
-    """Each domain's rank. Infinity where a few rows of the first ``screen`` replicates show it high.
+    """Each domain's rank. Infinity if a few rows of the first ``screen`` replicates show it high.
 
     ``factors_of`` takes rows, and optionally a number of replicates.
     """
@@ -58,8 +55,7 @@ def domain_ranks(
     for some in (large[start : start + step] for start in range(0, len(large), step)):
         places = ends[some, None] + sizes[some, None] * np.arange(_SCREENED) // _SCREENED
         factors = factors_of(order[places.ravel()], screen).reshape(len(some), _SCREENED, screen)
-        found = _ranks(factors @ factors.transpose(0, 2, 1), _variation(factors))
-        ranks[some[found >= _ENOUGH]] = np.inf
+        ranks[some[_least_ranks(factors - 1) >= _ENOUGH]] = np.inf
     for domain, (start, end) in enumerate(pairwise(ends.tolist())):
         if end > start and not ranks[domain]:
             ranks[domain] = _rank(factors_of, order[start:end], count)

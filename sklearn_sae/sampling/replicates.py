@@ -282,7 +282,7 @@ class ReplicateDesign(DrawnDesign):
         count = self._table.shape[1]
         if len(self) * count <= _RANKED_WHOLE:
             return 0
-        return count if self.method in (*JACKKNIVES, "other") else min(count, 28)
+        return count if self.method in (*JACKKNIVES, "other") else min(count, 36)
 
     def _degrees_of_freedom(self, domains: IntArray, n_domains: int) -> FloatArray:
         if self._origin is not None:

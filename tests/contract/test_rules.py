@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from sklearn.exceptions import NotFittedError
 
 import sklearn_sae as sae
+from sklearn_sae.exceptions import WeightWarning
 from tests.contract.cases import COUNTIES, RESULTS, SURVEY_ONLY, UNSAMPLED
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn_sae.SmallAreaWarning")
@@ -144,7 +145,7 @@ def test_bad_value_in_the_population_is_named(case, value):
 
 def test_domain_whose_weights_are_zero_is_named(case):
     weights = case.survey["weight"] * (case.survey["county"] != "Cass")
-    with pytest.raises(ValueError, match="weight.*zero.*'Cass'"):
+    with pytest.warns(WeightWarning, match="weight.*zero.*'Cass'"):
         case.fit(case.survey.assign(weight=weights), weighted=True)
 
 

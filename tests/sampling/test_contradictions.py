@@ -130,7 +130,7 @@ def test_domain_in_two_paired_strata_has_two_degrees_of_freedom(method, is_round
     assert (table["degrees_of_freedom"] == 2).all()
 
 
-@pytest.mark.parametrize("screen", [0, 28])
+@pytest.mark.parametrize("screen", [0, 32])
 def test_domain_ranks_are_numpys_unless_a_screen_finds_them_high(screen):
     factors = made("fay")["replicates"] / WEIGHTS[:, None]
     domains = np.searchsorted([1, 3, 8], SURVEY["stratum"], side="right")

@@ -1,5 +1,7 @@
 """Rows with no weight, and blanks where asked, are outside the estimate but in the design."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -151,6 +153,15 @@ def test_rows_in_another_order_and_weights_that_cannot_be_are_still_refused():
     ]:
         with pytest.raises(ValueError, match=message):
             Direct().fit(survey[["domain"]], y, "domain", **given)
+
+
+@pytest.mark.parametrize("groups", ["stratum", ["stratum", "sex"]])
+def test_domain_with_no_weight_is_named_unless_chance_explains_it(groups):
+    X, y = SURVEY[["stratum", "sex"]], SURVEY["y"]
+    with pytest.warns(sae.exceptions.WeightWarning, match=r"zero in . domains? \(+3"):
+        Direct().fit(X, y, groups, SURVEY["w"] * (SURVEY["stratum"] != 3))
+    with warnings.catch_warnings(action="error"):
+        Direct().fit(None, y, SURVEY.index // 2, with_zeros().weights)
 
 
 def test_sas_zeros_in_y_are_zeros():
