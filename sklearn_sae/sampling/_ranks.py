@@ -18,13 +18,13 @@ _BLOCK = 2**17  # values read at once
 def _rank(factors_of: Callable[..., FloatArray], rows: IntArray, count: int) -> int:
     if len(rows) <= count:
         factors = factors_of(rows)
-        gram, variation = factors @ factors.T, np.sum((factors - 1) ** 2)
+        gram, variation = factors @ factors.T, float(np.sum((factors - 1) ** 2))
     else:
         gram, variation = np.zeros((count, count)), 0.0
         for part in np.array_split(rows, min(1 + len(rows) * count // _BLOCK, len(rows))):
             factors = factors_of(part)
             gram += factors.T @ factors
-            variation += np.sum((factors - 1) ** 2)
+            variation += float(np.sum((factors - 1) ** 2))
     values = np.linalg.eigvalsh(gram)[::-1]
     later, earlier = values[1:], values[:-1]
     is_noise = (later < _NOISE * variation / len(rows)) & (_GAP * later < earlier)
