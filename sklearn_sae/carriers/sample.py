@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 import pandas as pd
 
-from .._arrays import FloatArray, IntArray
+from .._arrays import BoolArray, FloatArray, IntArray
 from ..exceptions import TransformWarning, warn
 from ..inputs.encoding import Encoder
 from ..inputs.features import Features
@@ -49,6 +49,10 @@ class Sample(Carrier):
         The clusters to which the model gives effects, or None.
     given
         The user's table before any feature transformer. A model keeps only what it needs of it.
+    inside
+        Which of the user's rows these are, where some are outside the estimate. Else None.
+    classes
+        Where the user's y holds labels, those that its codes stand for. Else None.
     """
 
     X: FloatArray
@@ -69,6 +73,8 @@ class Sample(Carrier):
     model: "Model | None" = None
     clusters: Clusters | None = None
     given: Table | None = None
+    inside: BoolArray | None = None
+    classes: pd.Index | None = None
 
     def __len__(self) -> int:
         return len(self.y)
@@ -91,6 +97,11 @@ class Sample(Carrier):
     def feature_range(self) -> FloatArray:
         """The lowest and the highest value of each column of X, as two rows."""
         return np.array([(column.min(), column.max()) for column in self.X.T]).T
+
+    @property
+    def n_outside(self) -> int:
+        """The number of the user's rows that are outside the estimate."""
+        return 0 if self.inside is None else int(np.count_nonzero(~self.inside))
 
     @property
     def feature_names(self) -> list[str]:
