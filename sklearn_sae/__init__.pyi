@@ -38,6 +38,7 @@ from .models.space_time.kalman_filter import KalmanFilter as KalmanFilter
 from .models.space_time.rao_yu import RaoYu as RaoYu
 from .models.space_time.spatial_fay_herriot import SpatialFayHerriot as SpatialFayHerriot
 from .models.unit_level.bayes_predictor import BayesPredictor as BayesPredictor
+from .models.unit_level.classifier import MixedEffectsClassifier as MixedEffectsClassifier
 from .models.unit_level.eblup import EBLUP as EBLUP
 from .models.unit_level.logistic_ebp import LogisticEBP as LogisticEBP
 from .models.unit_level.mixed_effects import MixedEffectsRegressor as MixedEffectsRegressor

@@ -310,6 +310,23 @@ class SurveyPipeline(sklearn.pipeline.Pipeline):
             return super().predict(X, **params)
         return self._run("predict", X, {"groups": groups, "N": N, **params})
 
+    @available_if(lambda self: hasattr(_leaves(self)[-1], "predict_proba"))
+    def predict_proba(self, X: Any, groups: Any = None, N: Any = None, **params: Any) -> Any:
+        """Predict each row's chances of the classes.
+
+        Parameters
+        ----------
+        X, groups, N, **params
+            As in a model's ``predict``.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_classes)
+        """
+        if not _has_model(self):
+            return super().predict_proba(X, **params)
+        return self._run("predict_proba", X, {"groups": groups, "N": N, **params})
+
     @available_if(lambda self: hasattr(_leaves(self)[-1], "score"))
     def score(
         self, X: Any, y: Any = None, sample_weight: Any = None, groups: Any = None, **params: Any

@@ -9,6 +9,8 @@ _PUBLIC = {name: getattr(sklearn_sae, name) for name in sklearn_sae.__all__}
 STEPS = {name: c for name, c in _PUBLIC.items() if isinstance(c, type) and issubclass(c, Step)}
 # It is built from a population, which the generic tests vary, so it has tests of its own.
 del STEPS["DomainMeans"]
+# It gives labels and a column per class, so it has tests of its own too.
+del STEPS["MixedEffectsClassifier"]
 
 # Constructor arguments, for the steps that have required ones.
 ARGUMENTS = {

@@ -3,8 +3,10 @@
 import numpy as np
 import pytest
 from sklearn.base import clone
+from sklearn.linear_model import LogisticRegression
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
+import sklearn_sae as sae
 from tests.catalogue import STEPS, make, steps_before
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn_sae.SmallAreaWarning")
@@ -82,6 +84,8 @@ def expected_failures(step):
 @parametrize_with_checks(
     [
         *map(checkable, STEPS),
+        sae.MixedEffectsClassifier(),
+        sae.MixedEffectsClassifier(LogisticRegression(), cv=2),
         *(make(name).set_params(shift=1.0) for name in ("LogTransform", "BoxCoxTransform")),
     ],
     expected_failed_checks=expected_failures,

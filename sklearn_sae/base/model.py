@@ -21,6 +21,7 @@ from ..checks.sizes import warn_of_sizes
 from ..checks.survey_and_frame import warn_if_frame_differs
 from ..checks.transforms import warn_if_far_from_survey
 from ..exceptions import LabelWarning, collect_warnings, warn
+from ..inputs.redundancy import Implied
 from .capabilities import AddsFeatures, analytic_error_of, offered
 from .predictor import Predictor
 from .quantity import Quantity
@@ -87,6 +88,11 @@ class Model(Quantity, Predictor):
         between = max(between, 0) / max(len(sample) - float(n @ n) / len(sample), 1)
         return between + within / np.maximum(rows.n, 1)
 
+    def _needs_full_rank(self) -> bool:
+        """Whether it has an intercept, and a coefficient for each column."""
+        is_regression = self._reads_features and not self._takes_categories
+        return is_regression and vars(self).get("fit_intercept", True)
+
     def _accept(self, sample: Sample) -> Sample:
         if sample.model is not None:
             raise ValueError(
@@ -97,6 +103,15 @@ class Model(Quantity, Predictor):
         if sample.features is not None and sample.features.levels and not self._takes_categories:
             features = sample.features.with_indicators(vars(self).get("fit_intercept", True))
             sample = replace(sample, X=features.expand(sample.X), features=features)
+        features = sample.features
+        is_new = sample.table is not None and features is not None and features.implied is None
+        if (
+            is_new
+            and self._needs_full_rank()
+            and (implied := Implied.of(sample.X, sample.feature_names))
+        ):
+            features = replace(features, implied=implied)  # type: ignore[type-var]
+            sample = replace(sample, X=implied.left_out(sample.X, np.inf), features=features)
         if not sample.labelled:
             warn(
                 "No domain labels were given, so all rows count as one domain. Pass groups=, or "

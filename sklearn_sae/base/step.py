@@ -31,7 +31,8 @@ class Step(Stored, BaseEstimator):
     # False for a step that never looks at X, so that a frame need not hold its columns.
     _reads_features: ClassVar[bool] = True
     # True for a step whose y may hold labels. It then gets their codes, and ``sample.classes``.
-    _takes_classes: ClassVar[bool] = False
+    # With "always", numbers are labels too.
+    _takes_classes: ClassVar[bool | str] = False
 
     # For a parameter whose default now gives other results: the value that gives those of release
     # 0.1.0. A step stored by that release gets it when it is loaded.
@@ -177,6 +178,7 @@ class Step(Stored, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.transformer_tags = TransformerTags(preserves_dtype=[])
         tags.target_tags.required = True
+        tags.input_tags.allow_nan = self._takes_gaps()
         return tags
 
     def _withholds(self, capability: type) -> bool:
@@ -193,8 +195,12 @@ class Step(Stored, BaseEstimator):
         """Refuse a sample that this step cannot follow, and get it ready for ``_fit``."""
         # An array is always checked. A frame may yet lose its label column to a later step.
         if self._reads_features or isinstance(sample.table, np.ndarray):
-            return with_features(sample)
+            return with_features(sample, self._takes_gaps())
         return sample
+
+    def _takes_gaps(self) -> bool:
+        """Whether a numeric feature may be NaN: see ``Features.fills``."""
+        return False
 
     def _question_survey(self, sample: Sample) -> None:
         """Warn of doubts about an accepted sample. Unlike ``_fit``, it runs in no replicate."""

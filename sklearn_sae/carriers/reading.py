@@ -85,13 +85,13 @@ def _read_classes(y: Any, table: Table) -> tuple[FloatArray, pd.Index]:
     return np.argsort(order).astype(np.float64)[labels.codes], labels.values[order].rename(None)
 
 
-def _start(table: Table, y: Any, takes_classes: bool) -> Sample:
+def _start(table: Table, y: Any, takes_classes: bool | str) -> Sample:
     if isinstance(table, pd.DataFrame) and table.shape[1]:
         _refuse_blank_rows(table, y)
     try:
-        if takes_classes and holds_classes(
-            get_column(table, y, "y") if isinstance(y, str) else as_column(y)
-        ):
+        column = get_column(table, y, "y") if isinstance(y, str) else as_column(y)
+        is_label = takes_classes == "always" and np.asarray(column).dtype.kind != "f"
+        if is_label or (takes_classes and holds_classes(column)):
             values, classes = _read_classes(y, table)
         else:
             values, classes = read_numbers(y, table, "y"), None
@@ -209,12 +209,12 @@ def _require_in_step(of_X: pd.Index | None, of_y: pd.Index | None, given: dict[s
             require_same_order(of_y, index, role, "y")
 
 
-def with_features(sample: Sample) -> Sample:
+def with_features(sample: Sample, takes_gaps: bool = False) -> Sample:
     """Read the sample's table into its feature matrix, unless that is done."""
     if sample.features is not None or sample.table is None:
         return sample
     try:
-        features, matrix = Features.learn(sample.table, sample.codes, sample.encoder)
+        features, matrix = Features.learn(sample.table, sample.codes, sample.encoder, takes_gaps)
     except ValueError as error:
         raise (error if sample.design is None else keeping_design(error)) from None
     return replace(sample, X=matrix, features=features)
@@ -225,7 +225,7 @@ def _only_inside(given: dict[str, Any], inside: BoolArray, table: Table) -> dict
 
 
 def _begin(
-    table: Table, given: dict[str, Any], takes_classes: bool
+    table: Table, given: dict[str, Any], takes_classes: bool | str
 ) -> tuple[Sample, dict[str, Any]]:
     """The sample of the rows that count, and the arguments for those rows."""
     inside = rows_inside(table, given)
@@ -266,7 +266,7 @@ def read_sample(
     *,
     owner: str,
     design: Any = None,
-    takes_classes: bool = False,
+    takes_classes: bool | str = False,
     **extras: Any,
 ) -> Sample:
     """Check the arguments of fit, adding them to the Sample of an earlier step if X is one.

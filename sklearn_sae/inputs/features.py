@@ -11,6 +11,7 @@ from .encoding import Encoder, count_ahead
 from .labels import factorize, match
 from .limits import require_memory
 from .messages import listing, name_rows, plural
+from .redundancy import Implied
 from .tables import (
     Table,
     column_names,
@@ -33,6 +34,9 @@ class Features:
     ``levels`` maps the position of a categorical column to its sorted levels, and ``varying``
     holds those that vary within domains. ``first_level`` is None while categories are codes;
     otherwise it maps each categorical column to the first level that gets an indicator.
+
+    A numeric column in ``fills`` may be NaN. It then has that value in the matrix, and a 1 in a
+    column of its own at the end. The matrix leaves out the columns in ``implied``.
     """
 
     names: tuple[str, ...] | None
@@ -41,13 +45,22 @@ class Features:
     varying: frozenset[int] = frozenset()
     first_level: dict[int, int] | None = None
     encoder: Encoder | None = None
+    fills: dict[int, float] | None = None
+    implied: Implied | None = None
 
     @classmethod
     def learn(
-        cls, table: Table, domain_codes: IntArray, encoder: Encoder | None
+        cls, table: Table, domain_codes: IntArray, encoder: Encoder | None, takes_gaps: bool = False
     ) -> tuple["Features", FloatArray]:
         """The features of a survey's table, and a checked copy of it as a matrix."""
         features = cls(column_names(table), table.shape[1], encoder=encoder)
+        if takes_gaps:
+            numbers = (
+                (j, column.astype(np.float64))
+                for j, (_, column) in enumerate(pd.DataFrame(table).items())
+                if column.dtype.kind in "fiub" and column.hasnans and column.notna().any()
+            )
+            features = replace(features, fills={j: each.mean() for j, each in numbers} or None)
         if isinstance(table, np.ndarray):
             return features, features._coded(table)
         columns = [column for _, column in table.items()]
@@ -86,13 +99,18 @@ class Features:
                 names += [f"{self.name(j)}_{level}" for level in levels]
             else:
                 names.append(self.name(j))
-        return names
+        names += [f"{self.name(j)} is missing" for j in self.fills or ()]
+        return names if self.implied is None else [names[j] for j in self.implied.kept]
 
     @property
     def widths(self) -> list[int]:
         """How many columns of those matrices each of the table's gives."""
         first = self.first_level or {}
-        return [len(self.levels[j]) - first[j] if j in first else 1 for j in range(self.count)]
+        widths = [len(self.levels[j]) - first[j] if j in first else 1 for j in range(self.count)]
+        if self.implied is None:
+            return widths
+        owners = np.repeat(np.arange(self.count), widths)[self.implied.kept]
+        return np.bincount(owners, minlength=self.count).tolist()
 
     @property
     def input_names(self) -> tuple[str, ...] | None:
@@ -125,7 +143,10 @@ class Features:
             else:
                 kept = np.arange(self.first_level[j], len(self.levels[j]))
                 blocks.append(coded[:, j : j + 1] == kept)
-        return np.ascontiguousarray(np.hstack(blocks), dtype=np.float64)
+        return np.ascontiguousarray(np.hstack([*blocks, coded[:, self.count :]]), dtype=np.float64)
+
+    def _reduced(self, matrix: FloatArray, tolerance: float = 1e-5) -> FloatArray:
+        return matrix if self.implied is None else self.implied.left_out(matrix, tolerance)
 
     def for_input(self, table: Table | None) -> "Features":
         """These features with only the transformers that a table has yet to pass.
@@ -157,7 +178,7 @@ class Features:
 
     def read(self, table: Table, owner: str) -> FloatArray:
         """The matrix for a table of units."""
-        return self.expand(self._coded(self.select(table, owner)))
+        return self._reduced(self.expand(self._coded(self.select(table, owner))))
 
     def read_means(self, table: pd.DataFrame, owner: str) -> FloatArray:
         """The matrix for a table of domain means, where a category may come as shares."""
@@ -169,7 +190,8 @@ class Features:
             if self.encoder is None and (j in self.varying or self.name(j) not in table.columns)
         }
         table = table.assign(**{self.name(j): self.levels[j][0] for j in shares})
-        return self.expand(self._coded(self.select(table, owner)), shares)
+        matrix = self.expand(self._coded(self.select(table, owner)), shares)
+        return self._reduced(matrix, 5 * _SHARE_ROUNDING)
 
     def _shares(self, table: pd.DataFrame, j: int) -> FloatArray:
         names = [f"{self.name(j)}_{level}" for level in self.levels[j]]
@@ -206,6 +228,12 @@ class Features:
                         matrix[:, j] = to_floats(column, f"Column {self.name(j)!r}")
                 except ValueError as error:
                     matrix[:, j], faults[j] = 0.0, error
+        if self.fills:
+            gaps = np.isnan(matrix[:, list(self.fills)])
+            matrix[:, list(self.fills)] = np.where(
+                gaps, list(self.fills.values()), matrix[:, list(self.fills)]
+            )
+            matrix = np.hstack([matrix, gaps])
         if faults or not np.isfinite(matrix).all():
             self._refuse(matrix, faults, index_of(table))
         return matrix

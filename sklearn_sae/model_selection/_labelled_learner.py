@@ -40,6 +40,14 @@ class LabelledLearner(LearnerModel):
         labels = labels.set_names(names) if None in labels.names else labels
         return labels.set_names([name or f"domain{j or ''}" for j, name in enumerate(labels.names)])
 
+    def _takes_gaps(self) -> bool:
+        return False
+
+    @property
+    def _column_names(self) -> list[str] | None:
+        features = self._sample.features
+        return None if features is None or features.names is None else features.matrix_names
+
     def _survey_features(self, rows: IntArray) -> pd.DataFrame:
         labels = self._named(self._sample.domains)[self._sample.codes[rows]]
         return _table(self._sample.X[rows], self._column_names, labels)

@@ -55,17 +55,22 @@ class Outcome:
 class Hurdle(Outcome):
     """y is positive with the first part's chance, and then has the second's mean times ``scale``."""
 
+    has_zeros: bool = True
     scale: float = 1.0
 
     @property
     def bounds(self) -> tuple[float, float]:
         return 0.0, np.inf
 
+    def _chance_and_amount(self, means: Sequence[FloatArray]) -> tuple[FloatArray, FloatArray]:
+        chance = np.clip(means[0], 0, 1) if self.has_zeros else np.ones(means[0].shape)
+        return chance, np.maximum(means[1], 0) * self.scale
+
     def means(self, means: Sequence[FloatArray]) -> list[FloatArray]:
-        return [np.clip(means[0], 0, 1) * np.maximum(means[1], 0) * self.scale]
+        return [np.multiply(*self._chance_and_amount(means))]
 
     def moments(self, means: Sequence[FloatArray], factors: FloatArray) -> list[FloatArray]:
-        chance, amount = means[0], np.maximum(means[1], 0) * self.scale
+        chance, amount = self._chance_and_amount(means)
         mean, spread = chance * amount, self.parts[1].fit.family.variance(amount) * factors[1]
         return [mean, chance * spread + mean * (amount - mean), chance, chance * (1 - chance)]
 

@@ -42,7 +42,10 @@ def direct_estimates(estimates: Estimates, by: Any, level: float) -> pd.DataFram
     table = pd.DataFrame({k: each.values[each.codes] for k, each in regions.items()}, rows.labels)
     sizes = rows.sizes if np.array_equal(rows.mass, rows.size) else None
     frame = DomainFrame(table, rows.labels, sizes)
-    return estimate(direct, frame, by=by, level=level, random_state=0)
+    table = estimate(direct, frame, by=by, level=level, random_state=0)
+    classes = () if own or estimates.model._sample.classes is None else estimates.model._outputs()
+    names = {f"class {label}": label for label in classes or ()}
+    return table.rename(index=names, level="indicator") if names else table
 
 
 def _fitted_to_units(estimates: Estimates) -> Direct:
@@ -59,6 +62,13 @@ def _fitted_to_units(estimates: Estimates) -> Direct:
         weights = np.ones(len(sample)) if sample.weights is None else sample.weights
         design = SurveyDesign(weights=weights, clusters=clusters.codes)
     y = sample.original_y if estimates.scale is None else sample.y
+    if sample.classes is not None:
+        y = sample.classes[y.astype(np.int64)].map("class {}".format)
+    units = sample.extras.get("trials", sample.extras.get("exposure"))
+    if units is not None and not estimates.rows.has_column(
+        sample.extra_names.get("exposure", "exposure")
+    ):
+        direct, X = Direct(denominator="units"), pd.DataFrame({"units": units})
     unless_in_design = sample.weights if design is None else None
     return direct.fit(X, y, sample.domains.take(sample.codes), unless_in_design, design=design)
 

@@ -10,6 +10,7 @@ from tests.catalogue import STEPS, make
 COUNTIES = ["Adair", "Boone", "Cass", "Davis", "Emmet", "Floyd", "Greene", "Henry", "Ida", "Léon"]
 COUNTIES += ["Mills", "Page"]
 SURVEY_ONLY, UNSAMPLED = "Adair", "Page"
+SHARES = {"LogisticEBP"}
 RESULTS = ["estimate", "mse", "lower", "upper"]
 
 
@@ -41,7 +42,7 @@ class Case:
         self.per_row = {}
         if getattr(kind, "_takes_categories", False):
             self.features.append("stratum")
-        if name == "LogisticEBP":
+        if name in SHARES:
             self.survey["y"] = (self.survey["y"] > self.survey["y"].median()) * 1.0
         if self.is_area_level:
             self._take_means(has_fit_parameter(kind, "time"))

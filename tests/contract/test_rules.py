@@ -19,7 +19,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::sklearn_sae.SmallAreaWarning")
 # These estimate a mean by design, or have no units, so observed values are not kept.
 DESIGN_BASED = {"Direct", "GREG", "EmpiricalBayes"}
 IGNORE_FEATURES = {"Direct"}
-ON_A_LOG_SCALE = {"LogTransform", "BoxCoxTransform", "BackTransform", "MLCBenchmark"}
+ON_A_LOG_SCALE = {"LogTransform", "BoxCoxTransform", "BackTransform", "MLCBenchmark", "TwoPart"}
 
 
 def assert_same(table, expected, rtol=1e-7):

@@ -1,13 +1,15 @@
 """What the models share whose estimates and errors come from a posterior over the population."""
 
+import copy
 from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from ..._arrays import BoolArray, FloatArray
+from ...base import Model
 from ...base.descriptions import BatchSimulator, Replicate, Simulator
 from ...carriers.estimates import Estimates
 from ...carriers.rows import Rows
@@ -23,7 +25,8 @@ from ...predictive.prediction import Prediction
 from ...predictive.predictor import Effect
 from .._census.linked import require_equal_units
 from .._common.clustered import ClusteredModel
-from ._fitting import label_columns, take_all
+from ._fitting import label_columns
+from ._weights import take_all
 from .effects import Smooth, Time, read_effects
 
 _DRAWS_FOR_SPREAD = 100
@@ -32,7 +35,6 @@ _DRAWS_FOR_SPREAD = 100
 class PosteriorModel(ClusteredModel):
     """A subclass's ``_fit`` sets ``_outcome``. Estimates, draws and the bootstrap follow."""
 
-    _keeps_census = False
     _outcome: Outcome
     effects: Any
     keep_observed: bool
@@ -75,6 +77,13 @@ class PosteriorModel(ClusteredModel):
             table = table.drop(columns=labels, errors="ignore")
             sample = replace(sample, table=table, features=None)
         return replace(super()._accept(sample), given=kept)
+
+    def _inside(self, owner: Model, sample: Sample) -> Self:
+        """A copy that is to be fitted as a part of another model, to a sample that it accepted."""
+        part = copy.copy(self)
+        part._sample, part.domains_ = sample, sample.domains
+        part._fit_id, part.n_features_in_ = owner._fit_id, owner.n_features_in_
+        return part
 
     def _learnt_effects(self) -> list[Effect]:
         return [each.effect for part in self._outcome.parts for each in part.layout.effects]
@@ -177,7 +186,10 @@ class PosteriorModel(ClusteredModel):
         return self._shaped(draws.std(axis=0))
 
     def _posterior_simulator(self, rows: Rows) -> BatchSimulator:
-        prediction, estimates = self._prediction(rows), self._estimate(rows)
+        return self._beside_draws(self._estimate(rows))
+
+    def _beside_draws(self, estimates: Estimates) -> BatchSimulator:
+        prediction = self._prediction(estimates.rows)
         return lambda rng, count: estimates.beside(self._shaped(prediction.draw(rng, count)))
 
     def _simulator(self, rows: Rows) -> Simulator:

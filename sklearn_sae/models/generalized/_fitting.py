@@ -23,7 +23,11 @@ from ...predictive.predictor import Effect, Layout, LearntEffect, Predictor, in_
 from ...predictive.units import Cells, Units, joint_codes
 from .._common.regression_basis import RegressionBasis
 from ._rescaling import Composed, Tempered
+from ._weights import likelihood_weights, take_all
 from .effects import Clusters, Domains, Levels
+
+# The survey's new features, and what makes those of other units from their old ones.
+Learnt = tuple[FloatArray, Callable[[FloatArray], FloatArray]]
 
 
 class Fitted(NamedTuple):
@@ -31,39 +35,10 @@ class Fitted(NamedTuple):
 
     predictor: Predictor
     basis: RegressionBasis
+    names: list[str]
     posterior: Posterior
     design: Design
     weights: FloatArray
-
-
-def take_all(sample: Sample) -> BoolArray:
-    """The units that were sure to be sampled, in a survey that has others."""
-    weights = sample.weights
-    if weights is None or weights.min() < 1 - 1e-9 or weights.max() < 1 + 1e-9:
-        return np.zeros(len(sample), dtype=bool)
-    return weights < 1 + 1e-9
-
-
-def likelihood_weights(sample: Sample, modelled: BoolArray) -> FloatArray:
-    """The part of the survey weights that the features and the domains do not explain.
-
-    The rest cannot bias a model that has those (Pfeffermann and Sverchkov 1999). They are scaled
-    to add up to each domain's effective sample size.
-    """
-    if sample.weights is None or np.ptp(sample.weights[modelled]) == 0:
-        return 1.0 * modelled
-    counts = np.maximum(sample.sums(1.0 * modelled), 1)
-    columns = np.vstack([np.log(sample.weights), (sample.X - sample.X[0]).T]) * modelled
-    within = np.array([(c - (sample.sums(c) / counts)[sample.codes]) * modelled for c in columns])
-    sizes = np.abs(columns[1:]).max(axis=1, keepdims=True)
-    regressors = (within[1:] / np.where(sizes > 0, sizes, 1)).T
-    slopes = np.linalg.pinv(regressors.T @ regressors + 1e-9 * np.eye(len(sizes))) @ (
-        within[0] @ regressors
-    )
-    weights = np.exp(within[0] - regressors @ slopes) * modelled
-    return (
-        weights * (sample.sums(weights) / np.maximum(sample.sums(weights**2), 1e-300))[sample.codes]
-    )
 
 
 def _prior_basis(sample: Sample, X: FloatArray) -> RegressionBasis:
@@ -130,11 +105,11 @@ def fit_predictor(
     method: str,
     modelled: BoolArray,
     use_weights: bool = True,
-    learnt: tuple[FloatArray, Callable[[FloatArray], FloatArray]] | None = None,
+    learnt: Learnt | None = None,
 ) -> Fitted:
     """Fit to the ``modelled`` rows. The others only add their levels.
 
-    ``learnt`` replaces the features: it has the survey's new ones, and makes those of other units.
+    ``learnt`` replaces the features.
     """
     is_default, link = method == "bayes", family.link
     if is_default and use_weights and (modelled & ~take_all(sample)).sum() > 1:
@@ -202,8 +177,9 @@ def fit_predictor(
             else Laplace(problem, y[rows], method == "reml").fit()
         )
         posterior = fit.posterior
+    names = sample.feature_names if learnt is None else ["learner's prediction"]
     predictor = Predictor(layout, fit, posterior.mean[: layout.n_dense])
-    return Fitted(predictor, basis, posterior, design, weights * modelled)
+    return Fitted(predictor, basis, names, posterior, design, weights * modelled)
 
 
 def label_columns(effects: Sequence[Effect], sample: Sample) -> list:

@@ -24,6 +24,7 @@ class Results:
 
     fit: Fit
     basis: RegressionBasis
+    names: list[str]
     coef: FloatArray
     covariance: FloatArray
     variances: dict[str, float]
@@ -69,6 +70,7 @@ class Results:
         return cls(
             fit,
             fitted.basis,
+            fitted.names,
             coef,
             posterior.covariance[places],
             variances,

@@ -10,6 +10,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from ..._arrays import BoolArray, FloatArray
+from ...base import Model
 from ...carriers.rows import Rows
 from ...carriers.sample import Sample
 from ...exceptions import BoundaryWarning, warn
@@ -21,7 +22,7 @@ from ...predictive.outcomes import Outcome
 from .._common.regression_basis import RegressionBasis
 from .._common.summary import Summary, information_criteria, summarise_in_basis
 from ._base import PosteriorModel
-from ._fitting import Fitted, fit_predictor
+from ._fitting import Fitted, Learnt, fit_predictor
 from ._results import Results
 from .effects import read_effects
 
@@ -184,7 +185,7 @@ class GLMM(PosteriorModel):
             statistics |= information_criteria(fit.log_likelihood + ways, count, len(sample))
         method = "Bayes" if fitted.method == "bayes" else fitted.method.upper()
         title = f"GLMM ({type(fit.family).__name__}, {fit.family.link.name} link) by {method}"
-        parts = results.basis, sample.feature_names, results.coef, results.covariance
+        parts = results.basis, results.names, results.coef, results.covariance
         return summarise_in_basis(title, *parts, statistics)
 
     def _check_params(self) -> None:
@@ -216,6 +217,13 @@ class GLMM(PosteriorModel):
         modelled = sample.extras.get("modelled", np.ones(len(sample), dtype=bool))
         options = read_family(self.family), read_effects(self.effects), self.method
         self._publish(fit_predictor(sample, sample.y, *options, modelled, self.use_weights))
+
+    def _fitted_to_learnt(self, owner: Model, learnt: Learnt) -> Self:
+        """As the last stage of a model whose learner gives the features."""
+        part, sample = self._inside(owner, owner._sample), owner._sample
+        options = [], self.method, np.ones(len(sample), dtype=bool), self.use_weights, learnt
+        part._publish(fit_predictor(sample, sample.y, read_family(self.family), *options))
+        return part
 
     def _publish(self, fitted: Fitted) -> None:
         self._outcome, self._results = (

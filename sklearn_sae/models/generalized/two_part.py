@@ -25,9 +25,10 @@ from ...predictive.outcomes import Hurdle
 from ...predictive.predictor import Effect
 from ...predictive.units import Units
 from .._common.chain_summary import summarise_chain
+from .._common.regression_basis import RegressionBasis
 from .._common.summary import Summary
 from ._base import PosteriorModel
-from ._fitting import take_all
+from ._weights import take_all
 from .effects import Smooth, read_effects
 from .glmm import GLMM
 
@@ -189,6 +190,8 @@ class TwoPart(PosteriorModel):
             raise ValueError("y is zero in every row, which leaves no amount to estimate.")
         table = sample.table
         accepted = super()._accept(sample)
+        if not self._has_own_parts():
+            RegressionBasis.of(accepted.X, True, accepted.feature_names)  # names collinear features
         # The parts read their own features, from the rows of this table that a refit still has.
         self._table = table.copy() if self._has_own_parts() and table is not None else None
         return replace(accepted, extras={**accepted.extras, "place": np.arange(len(sample))})
@@ -202,13 +205,7 @@ class TwoPart(PosteriorModel):
                 effects.append(Smooth(name, unskew=True))
         options = {"use_weights": self.use_weights, "cluster_effects": self.cluster_effects}
         own = replace(sample, y=y, original_y=y, extras={"modelled": modelled})
-        part = GLMM(family, effects, **options)._refit(own)
-        part.domains_, part.n_features_in_, part._fit_id = (
-            sample.domains,
-            self.n_features_in_,
-            self._fit_id,
-        )
-        return part
+        return GLMM(family, effects, **options)._inside(self, own)._refit(own)
 
     def _given(self, model: Any, sample: Sample, y: FloatArray, modelled: BoolArray) -> Any:
         """A GLMM gets every row, so that it knows all the levels. Others get only their own."""
@@ -242,10 +239,11 @@ class TwoPart(PosteriorModel):
             substitutes.append(substitute)
             fitted.append(glmm if given is None else given)
         self.occurrence_, self.amount_ = fitted
-        self._outcome, self.scale_ = Hurdle(tuple(parts), tuple(substitutes)), 1.0
+        self._outcome = outcome = Hurdle(tuple(parts), tuple(substitutes), not is_positive.all())
+        self.scale_ = 1.0
         if self.amount is None:
             self.scale_ = self._ratio_of_totals(sample)
-            self._outcome = Hurdle(tuple(parts), tuple(substitutes), self.scale_)
+            self._outcome = replace(outcome, scale=self.scale_)
         self.converged_ = all(part.fit.converged for part in parts)
 
     def _ratio_of_totals(self, sample: Sample) -> float:

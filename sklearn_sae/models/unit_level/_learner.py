@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from sklearn.base import clone, is_regressor
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
@@ -17,6 +16,7 @@ from ...carriers.rows import Rows
 from ...carriers.sample import Sample
 from ...inputs.parameters import check_flag
 from .._census.unobserved import by_row, group_sums, total
+from ._learner_input import LearnerInput, takes_categories, takes_gaps
 
 _CHUNK = 65_536
 
@@ -51,15 +51,37 @@ def value_order(sample: Sample) -> IntArray:
     return np.lexsort([*cluster_keys(sample), domains, *weights, *sample.X.T, sample.y])
 
 
-def _named(X: FloatArray, names: list[str] | None) -> Any:
-    return X if names is None else pd.DataFrame(X, columns=names, copy=False)
+def folds_of(sample: Sample, order: IntArray, count: int) -> IntArray:
+    """The fold of each row in ``order``. Domains are dealt out by size, to keep folds even."""
+    codes, sizes = sample.codes[order], sample.counts
+    if len(sizes) < 2 * count and sample.clusters is not None:
+        codes, sizes = sample.clusters.codes[order], sample.clusters.counts
+    if len(sizes) < 2 * count:
+        return np.arange(len(order)) % count
+    first_seen = np.unique(codes, return_index=True)[1]
+    return np.argsort(np.lexsort([first_seen, sizes]))[codes] % count
 
 
-def _predictions(learner: Any, names: list[str] | None, level: float, X: FloatArray) -> FloatArray:
+def weight_parameters(
+    learner: Any, weights: FloatArray | None, rows: IntArray, owner: str
+) -> dict[str, FloatArray]:
+    """For its fit. They average 1, so that the size of the population does not weaken a penalty."""
+    if weights is None or np.ptp(weights) == 0:
+        return {}
+    name = _weight_argument(learner)
+    if name is None:
+        raise ValueError(
+            f"{type(learner).__name__} takes no sample_weight, and the survey has unequal "
+            f"weights. Choose one that does, or set use_weights=False in {owner}."
+        )
+    return {name: weights[rows] / weights.mean()}
+
+
+def _predictions(learner: Any, as_input: LearnerInput, level: float, X: FloatArray) -> FloatArray:
     values = np.empty(len(X))
     for start in range(0, len(X), _CHUNK):
         chunk = slice(start, start + _CHUNK)
-        values[chunk] = np.ravel(learner.predict(_named(X[chunk], names)))
+        values[chunk] = np.ravel(learner.predict(as_input(X[chunk])))
     if not np.isfinite(values).all():
         raise ValueError(f"{type(learner).__name__} predicted values that are NaN or infinite.")
     values += level
@@ -70,6 +92,7 @@ class LearnerModel(Model):
     """A regressor with no domain effects. It keeps observed units and predicts the others."""
 
     estimator_: Any
+    _as_categories = False
 
     def __init__(self, estimator: Any, *, use_weights: bool = True) -> None:
         self.estimator = estimator
@@ -86,37 +109,31 @@ class LearnerModel(Model):
                 f"estimator must be an ordinary scikit-learn regressor, not {estimator!r}."
             )
 
-    def _weights(self, sample: Sample) -> FloatArray | None:
-        """Scaled to average 1, so that the size of the population does not weaken a penalty."""
-        weights = sample.weights
-        if weights is None or not self.use_weights or np.ptp(weights) == 0:
-            return None
-        return weights / weights.mean()
+    def _takes_gaps(self) -> bool:
+        return takes_gaps(self.estimator)
+
+    def _needs_full_rank(self) -> bool:
+        return False
+
+    def _accept(self, sample: Sample) -> Sample:
+        self._as_categories = takes_categories(self.estimator)
+        return super()._accept(sample)
 
     @property
-    def _column_names(self) -> list[str] | None:
-        features = self._sample.features
-        return None if features is None or features.names is None else features.matrix_names
+    def _as_input(self) -> LearnerInput:
+        return LearnerInput(self._sample.features, self._as_categories)
 
     def _train(self, learner: Any, target: FloatArray, rows: IntArray) -> Any:
-        weights, params = self._weights(self._sample), {}
-        if weights is not None:
-            name = _weight_argument(learner)
-            if name is None:
-                raise ValueError(
-                    f"{type(learner).__name__} takes no sample_weight, and the survey has unequal "
-                    "weights. Choose a regressor that does, or set use_weights=False in "
-                    "MixedEffectsRegressor."
-                )
-            params[name] = weights[rows]
+        weights = self._sample.weights if self.use_weights else None
+        params = weight_parameters(learner, weights, rows, "MixedEffectsRegressor")
         return clone(learner).fit(self._survey_features(rows), target[rows], **params)
 
     def _survey_features(self, rows: IntArray) -> Any:
-        return _named(self._sample.X[rows], self._column_names)
+        return self._as_input(self._sample.X[rows])
 
     def _function_of(self, learner: Any, level: float = 0.0) -> Callable[[FloatArray], FloatArray]:
         """A fitted learner's predictions. It does not hold this step, so it can go to a cluster."""
-        return partial(_predictions, learner, self._column_names, level)
+        return partial(_predictions, learner, self._as_input, level)
 
     @property
     def _fixed(self) -> Callable[[FloatArray], FloatArray]:

@@ -11,19 +11,23 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from ..._arrays import FloatArray, IntArray
-from ...base.descriptions import Simulator, Unobserved
+from ...base.capabilities import DescribesUnobserved, HasPosterior
+from ...base.descriptions import BatchSimulator, Simulator, Unobserved
 from ...carriers.groups import Groups
 from ...carriers.rows import Rows
 from ...carriers.sample import Sample
 from ...exceptions import BoundaryWarning, collect_warnings, warn
 from ...inputs.parameters import check_flag
 from .._census.unobserved import CensusBlocks
+from .._common.capabilities import HasErrorShape, HasUnitModel
 from .._common.clustered import ClusteredModel
 from .._common.effects import clusters_or_domains
 from .._common.error_shape import ErrorShape
 from .._common.summary import Summary
 from .._common.unit_model import UnitModel
-from ._learner import LearnerModel, domain_means, seeded, value_order
+from ..generalized.glmm import GLMM, read_family, require_possible
+from ._learner import LearnerModel, domain_means, folds_of, seeded, value_order
+from ._learner_input import LinkedPredictions
 from ._residual_bootstrap import ResidualBootstrap
 from .eblup import EBLUP
 
@@ -42,8 +46,12 @@ class MixedEffectsRegressor(ClusteredModel, LearnerModel):
     Parameters
     ----------
     estimator : scikit-learn regressor
-        It is cloned, and a ``random_state`` of None becomes 0. Categorical features reach it as
-        indicator columns. Tune it through ``estimator__name``.
+        It is cloned, and a ``random_state`` of None becomes 0. NaN and categories reach it if it
+        takes them; otherwise categories are indicator columns. Tune it through ``estimator__name``.
+    family : str, default="normal"
+        As in ``GLMM``. With another family the regressor is fitted once, to y itself, so it may
+        have a Poisson or Tweedie loss. A ``GLMM`` then takes its held-out predictions, on the
+        link's scale, as the one feature, and gives the effects and the errors.
     cv : int or "oob", default=5
         The number of folds of whole domains. With fewer than twice as many domains, clusters
         or units are split instead. "oob" takes a forest's out-of-bag predictions, which need one
@@ -63,6 +71,8 @@ class MixedEffectsRegressor(ClusteredModel, LearnerModel):
     ----------
     estimator_ : regressor
         Fitted to all rows, on y less the effects.
+    X_fit_ : data frame or ndarray
+        The survey's features as ``estimator_`` saw them, for tools such as SHAP.
     intercept_ : float
         The mean held-out residual, which is added to the regressor's predictions.
     sigma2_u_, sigma2_e_ : float
@@ -74,6 +84,8 @@ class MixedEffectsRegressor(ClusteredModel, LearnerModel):
     sigma2_cluster_, clusters_, cluster_effects_
         As in ``EBLUP``.
     n_iter_ : int
+    link_model_ : GLMM or None
+        With a family other than the normal. It has the variances, and ``sigma2_e_`` is not set.
 
     Examples
     --------
@@ -86,11 +98,13 @@ class MixedEffectsRegressor(ClusteredModel, LearnerModel):
     """
 
     _shape: ErrorShape | None = None  # set only in a copy, by _with_errors
+    link_model_: GLMM | None = None
 
     def __init__(
         self,
         estimator: Any,
         *,
+        family: str = "normal",
         cv: int | str = 5,
         max_iter: int = 20,
         tol: float = 0.1,
@@ -99,12 +113,19 @@ class MixedEffectsRegressor(ClusteredModel, LearnerModel):
         variance_floor: bool = True,
     ) -> None:
         self.estimator = estimator
+        self.family = family
         self.cv = cv
         self.max_iter = max_iter
         self.tol = tol
         self.use_weights = use_weights
         self.cluster_effects = cluster_effects
         self.variance_floor = variance_floor
+
+    @property
+    def X_fit_(self) -> Any:
+        """The survey's features as ``estimator_`` saw them."""
+        check_is_fitted(self)
+        return self._survey_features(np.arange(len(self._sample)))
 
     def summary(self) -> Summary:
         """The intercept and the variances of the held-out residuals. See ``estimator_`` too.
@@ -115,6 +136,8 @@ class MixedEffectsRegressor(ClusteredModel, LearnerModel):
             Prints as a table, and has the frames ``coefficients`` and ``statistics``.
         """
         check_is_fitted(self)
+        if self.link_model_ is not None:
+            return self.link_model_.summary()
         one_way = copy.copy(self._one_way)
         one_way.domains_ = self.domains_
         found = one_way.summary()
@@ -126,6 +149,7 @@ class MixedEffectsRegressor(ClusteredModel, LearnerModel):
     def _check_params(self) -> None:
         super()._check_params()
         check_flag("variance_floor", self.variance_floor)
+        read_family(self.family)
         if self.cv == "oob":
             if not self.estimator.get_params().get("bootstrap"):
                 raise ValueError(
@@ -139,17 +163,6 @@ class MixedEffectsRegressor(ClusteredModel, LearnerModel):
         if not isinstance(self.tol, Real) or not self.tol >= 0:
             raise ValueError(f"tol must be a number from 0 up, not {self.tol!r}.")
 
-    def _folds(self, sample: Sample, order: IntArray) -> IntArray:
-        """The fold of each row in ``order``. Domains are dealt out by size, to keep folds even."""
-        codes, count = sample.codes[order], int(self.cv)
-        sizes = sample.counts
-        if len(sizes) < 2 * count and sample.clusters is not None:
-            codes, sizes = sample.clusters.codes[order], sample.clusters.counts
-        if len(sizes) < 2 * count:
-            return np.arange(len(order)) % count
-        first_seen = np.unique(codes, return_index=True)[1]
-        return np.argsort(np.lexsort([first_seen, sizes]))[codes] % count
-
     def _held_out(self, learner: Any, target: FloatArray, order: IntArray) -> FloatArray:
         """Each row's prediction by a fit that left it out."""
         sample, values = self._sample, np.empty(len(order))
@@ -157,7 +170,7 @@ class MixedEffectsRegressor(ClusteredModel, LearnerModel):
             forest = self._train(learner.set_params(oob_score=True), target, order)
             values[order] = forest.oob_prediction_
             return values
-        folds = self._folds(sample, order)
+        folds = folds_of(sample, order, int(self.cv))
         for fold in np.unique(folds):
             fitted, held = self._train(learner, target, order[folds != fold]), order[folds == fold]
             values[held] = self._function_of(fitted)(sample.X[held])
@@ -167,6 +180,26 @@ class MixedEffectsRegressor(ClusteredModel, LearnerModel):
         if len(sample) < 3:
             raise ValueError(f"Held-out residuals need more than n_samples={len(sample)}.")
         learner, order = seeded(self.estimator), value_order(sample)
+        if self.family == "normal":
+            self._alternate(sample, learner, order)
+        else:
+            self._fit_link_model(sample, learner, order)
+
+    def _fit_link_model(self, sample: Sample, learner: Any, order: IntArray) -> None:
+        link, mean = read_family(self.family).link, float(sample.y.mean())
+        if mean in link.bounds:
+            raise ValueError(f"y is {mean:g} in every row, which leaves nothing to learn.")
+        held_out = self._held_out(learner, sample.y, order)
+        self.estimator_, self.n_iter_ = self._train(learner, sample.y, order), 1
+        of_others = LinkedPredictions(self._function_of(self.estimator_), link, mean)
+        of_survey = replace(of_others, predict=np.asarray)(held_out)
+        model = GLMM(self.family, use_weights=self.use_weights)
+        self.link_model_ = model = model._fitted_to_learnt(self, (of_survey, of_others))
+        for name in ("intercept_", "sigma2_u_", "random_effects_", "shrinkage_", "converged_"):
+            setattr(self, name, getattr(model, name))
+
+    def _alternate(self, sample: Sample, learner: Any, order: IntArray) -> None:
+        self.converged_ = True
         featureless = replace(sample, X=sample.X[:, :0], features=None)
         one_way = EBLUP(use_weights=self.use_weights, variance_floor=self.variance_floor)
         lowest = clusters_or_domains(sample)
@@ -186,6 +219,7 @@ class MixedEffectsRegressor(ClusteredModel, LearnerModel):
             last_step = step
         else:
             message = f"The domain effects still moved after max_iter={self.max_iter}. Raise it."
+            self.converged_ = False
             warn(message, ConvergenceWarning)
         for warning in caught:
             warn(str(warning), type(warning))
@@ -205,22 +239,51 @@ class MixedEffectsRegressor(ClusteredModel, LearnerModel):
     def _fixed(self) -> Callable[[FloatArray], FloatArray]:
         return self._function_of(self.estimator_, self.intercept_)
 
+    def _accept(self, sample: Sample) -> Sample:
+        if self.family != "normal":
+            if sample.scale is not None:
+                raise ValueError(f"family={self.family!r} takes y itself: drop the transform.")
+            require_possible(sample.y, self.family)
+        return super()._accept(sample)
+
+    def _withholds(self, capability: type) -> bool:
+        if self.link_model_ is None:
+            return capability is HasPosterior
+        return capability in (DescribesUnobserved, HasUnitModel, HasErrorShape)
+
+    def _bounds(self) -> Any:
+        return read_family(self.family).link.bounds
+
+    def _posterior_simulator(self, rows: Rows) -> BatchSimulator:
+        assert self.link_model_ is not None
+        return self.link_model_._beside_draws(self._estimate(rows))
+
     def _predict(self, rows: Rows) -> FloatArray:
+        if self.link_model_ is not None:
+            return self.link_model_._predict(rows)
         effects = self._one_way._effects.of_groups(Groups.of(self._sample, rows)).mean
         return domain_means(self._sample, rows, self._rest_totals(rows) + rows.unobserved * effects)
 
     def _spread(self, rows: Rows) -> FloatArray:
+        if self.link_model_ is not None:
+            return self.link_model_._spread(rows)
         return self._one_way._rough_error(rows)
 
     def _direct_variance(self, rows: Rows) -> FloatArray:
-        return self._one_way._direct_variance(rows)
+        return (self.link_model_ or self._one_way)._direct_variance(rows)
 
     def _held_out_residuals(self) -> FloatArray:
         """Each survey row's y less its held-out fixed part."""
         return self._one_way._sample.y - self.intercept_
 
     def _fixed_residuals(self) -> tuple[FloatArray, FloatArray]:
+        if self.link_model_ is not None:
+            return self.link_model_._fixed_residuals()
         return self._sample.y, self._held_out_residuals()
+
+    def _residual_variances(self) -> FloatArray:
+        assert self.link_model_ is not None
+        return self.link_model_._residual_variances()
 
     def _unit_model(self) -> UnitModel:
         """The survey's own fixed parts are the held-out ones."""
@@ -255,5 +318,7 @@ class MixedEffectsRegressor(ClusteredModel, LearnerModel):
         return None if shape is None else other
 
     def _simulator(self, rows: Rows) -> Simulator:
+        if self.link_model_ is not None:
+            return self.link_model_._simulator(rows)
         variances = self._one_way._variance_draw()
         return ResidualBootstrap(self._unit_model(), rows, self._rest_totals(rows), variances)

@@ -28,11 +28,11 @@ def quantities(case: Case) -> Iterator[tuple[str, FloatArray, Place]]:
     model, sample = case.estimates.model, case.sample
     several, outputs = offered(model, HasSurveyAverages), model._outputs()
     if several is None:
-        yield "mean", sample.original_y if case.estimates.scale is None else sample.y, slice(None)
+        yield "mean", model._survey_values(sample.on_scale(case.estimates.scale)), slice(None)
         return
     for name, values in several._survey_averages().items():
         yield (
-            name.replace("_", " "),
+            str(name).replace("_", " "),
             values,
             slice(None) if outputs is None else outputs.index(name),
         )
