@@ -12,6 +12,7 @@ from .benchmarking.pfeffermann_barnard import (
     PfeffermannBarnardBenchmark as PfeffermannBarnardBenchmark,
 )
 from .benchmarking.psw import PSWBenchmark as PSWBenchmark
+from .benchmarking.raking import RakingBenchmark as RakingBenchmark
 from .benchmarking.ratio import RatioBenchmark as RatioBenchmark
 from .benchmarking.variance_weighted import VarianceWeightedBenchmark as VarianceWeightedBenchmark
 from .exceptions import SmallAreaWarning as SmallAreaWarning

@@ -17,6 +17,7 @@ _MOVED = {
     "_nested_error.mse": "models._nested_error.mse",
     "_nested_error.prediction": "models._nested_error.prediction",
     "_nested_error.simulation": "models._nested_error.simulation",
+    "benchmarking._sharing": "benchmarking._equations",
     "data": "inputs",
     "data.basis": "inputs.basis",
     "data.carrier": "carriers.carrier",

@@ -13,6 +13,7 @@ del STEPS["DomainMeans"]
 # Constructor arguments, for the steps that have required ones.
 ARGUMENTS = {
     "MixedEffectsRegressor": lambda: {"estimator": LinearRegression()},
+    "RakingBenchmark": lambda: {"margins": []},
 }
 
 

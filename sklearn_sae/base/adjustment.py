@@ -45,6 +45,10 @@ class Adjustment(Predictor):
         """Whether every replicate meets the same given figure, whose own error is not known."""
         return False
 
+    def _meets_survey(self) -> bool:
+        """Whether it makes some regions' figures the survey's own direct estimates."""
+        return False
+
     def _for_design_draws(self, plain: Estimates, prepared: Estimates) -> Self:
         """This step as it should run in the bootstrap of a design-based estimator.
 

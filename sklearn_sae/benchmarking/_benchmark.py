@@ -12,12 +12,14 @@ from ..base import Adjustment
 from ..carriers.estimates import Estimates
 from ..carriers.rows import Rows
 from ..carriers.sample import Sample
-from ..exceptions import BenchmarkWarning, OutOfRangeWarning, TargetWarning, warn
+from ..constraints import Constraints
+from ..exceptions import BenchmarkWarning, OutOfRangeWarning, TargetWarning, collect_warnings, warn
 from ..frames.regions import Regions
-from ..inputs.messages import listing, name_domains, plural
+from ..inputs.messages import first_few, listing, name_domains, plural, show
 from ..inputs.parameters import check_choice, check_flag
 from ._far_target import doubt_of_target
 from ._figures import Figures, for_regions, read_figures
+from ._reported import Reported
 
 PARAMETERS = """Parameters
     ----------
@@ -39,6 +41,8 @@ PARAMETERS = """Parameters
 
 # A gap within this many of the design's standard errors is taken for sampling error.
 _CHANCE_GAP = 3.0
+# A total is still its target within this share of the sizes of its terms.
+_STILL_MET = 1e-8
 
 
 def anywhere(mask: BoolArray) -> BoolArray:
@@ -47,7 +51,7 @@ def anywhere(mask: BoolArray) -> BoolArray:
 
 
 class Benchmark(Adjustment):
-    """Base class of the benchmarks. ``_benchmark`` is required."""
+    """Base class of the benchmarks. ``_benchmark`` is required, or else ``_meet``."""
 
     _takes_batches: ClassVar[bool] = True
     _chance_gaps: FloatArray | float = 0.0
@@ -117,7 +121,7 @@ class Benchmark(Adjustment):
             option = "exact_target=True" if self.exact_target else "target_variance"
             raise ValueError(f"{option} is for y's own scale: put it after BackTransform.")
         left_out = sample.fitted_model._n_left_out
-        if left_out and self.target is None:
+        if left_out and not self._is_given:
             warn(
                 f"The default target of {name} omits {plural(left_out, 'direct estimate')} that "
                 "zero_variance='unsampled' left out. That biases it if they are unlike the rest, "
@@ -142,21 +146,108 @@ class Benchmark(Adjustment):
                 f"{name_domains(rows.labels[missing])}. Use a model that covers unsampled "
                 "domains, or drop them from the frame."
             )
-        regions = self._regions(rows)
-        targets, totals = self._targets(estimates, regions), regions.sum(values * rows.mass)
-        adjusted = self._benchmark(estimates, regions, targets - totals)
-        self._check_result(estimates, regions, targets, adjusted)
+        adjusted = self._meet(estimates)
         # The model's spread says little about the error that a fixed target adds. Replicates then
         # go without one, so that the interval does not rest on it.
-        is_telling = self.target is None or (self._keeps_spread and self._knows_error)
+        is_telling = not self._is_given or (self._keeps_spread and self._knows_error)
         spread = estimates.spread if is_telling or estimates.truth is None else None
         if spread is not None:
             # On top of the model's error comes the target's: as stated, or as the move shows it.
             added = (adjusted - values) ** 2
             if self._knows_error:
-                added = regions.spread(self._variances(rows, regions) / regions.sum(rows.mass) ** 2)
+                added = sum(part._variance_of_means(rows) for part in self._parts())
             spread = np.sqrt(spread**2 + added)
-        return replace(estimates, values=adjusted, spread=spread)
+        floor = Reported.of(estimates, self._sample.on_scale(None)).floor
+        return replace(estimates, values=adjusted, spread=spread, floor=floor)
+
+    def _meet(self, estimates: Estimates) -> FloatArray:
+        """The new values. No amount ends below what its respondents reported."""
+        rows, regions = estimates.rows, self._regions(estimates.rows)
+        targets, floor = (
+            self._targets(estimates, regions),
+            Reported.of(estimates, self._sample).floor,
+        )
+        if floor is not None:
+            if self._knows_error and estimates.truth is not None:  # which the targets then follow
+                floor = np.fmin(floor, estimates.truth)
+            targets = self._within_reach(
+                estimates, regions, targets, regions.sum(floor * rows.mass)
+            )
+            estimates = replace(estimates, floor=floor)
+        gaps = targets - regions.sum(estimates.values * rows.mass)
+        adjusted = self._benchmark(estimates, regions, gaps)
+        if floor is not None and (adjusted < floor).any():
+            room, held = np.maximum(adjusted - floor, 0.0), replace(estimates, values=adjusted)
+            adjusted = self._share(held, regions, np.zeros(len(regions)), room)
+        self._check_result(estimates, regions, targets, adjusted)
+        return adjusted
+
+    def _share(
+        self, estimates: Estimates, regions: Regions, gaps: FloatArray, shares: FloatArray
+    ) -> FloatArray:
+        """Move each value in proportion to its share. One that hits a bound passes the rest on."""
+        rows, values, (low, high) = estimates.rows, estimates.values, estimates.bounds
+        if estimates.floor is not None and estimates.scale is None:
+            low = np.maximum(low, estimates.floor)
+        sums = rows.memo(
+            ("sums", repr(self.by)), lambda: Constraints.of_margins([regions.codes], rows.mass)
+        )
+        # Over the sizes, which the multipliers bring back.
+        return sums.project(
+            values, sums.sums(values) + gaps, shares / rows.mass, bounds=(low, high)
+        )
+
+    def _within_reach(
+        self, estimates: Estimates, regions: Regions, targets: FloatArray, reported: FloatArray
+    ) -> FloatArray:
+        """The targets, raised to what the respondents reported where they are below it."""
+        short = targets < reported * (1 - 1e-11)
+        if short.any() and estimates.truth is None:
+            i = int(np.argmax(short))
+            warn(
+                f"The target{self._in_regions(regions, short)} is below what the respondents alone "
+                f"reported: a total of {targets[i]:.6g} against {reported[i]:.6g}. "
+                f"{type(self).__name__} stops at what they reported, so it misses the target, and "
+                "the other units count as zero. Check the target, or the survey's weights.",
+                BenchmarkWarning,
+            )
+        return np.maximum(targets, reported)
+
+    def _parts(self) -> list["Benchmark"]:
+        """A benchmark for each margin, to read its regions and its targets."""
+        return [self]
+
+    def _margins(self, estimates: Estimates) -> list[tuple["Benchmark", FloatArray]]:
+        """The same, each with its targets as totals."""
+        return [(self, self._targets(estimates, self._regions(estimates.rows)))]
+
+    def _transform(self, X: Any, groups: Any, N: Any) -> Estimates:
+        adjusted = super()._transform(X, groups, N)
+        for step in X.steps if adjusted.rows.sizes is not None else ():
+            if isinstance(step, Benchmark) and step._sample.scale == adjusted.scale:
+                step._warn_if_undone(X, adjusted, type(self).__name__)
+        return adjusted
+
+    def _warn_if_undone(self, before: Estimates, after: Estimates, culprit: str) -> None:
+        with collect_warnings():  # this step has already given them
+            margins = self._margins(before)
+        for part, targets in margins:
+            regions, mass = part._regions(before.rows), before.rows.mass
+            was, now = (regions.sum(each.values * mass) for each in (before, after))
+            allowed = _STILL_MET * regions.sum(np.abs(before.values) * mass)
+            undone = (np.abs(was - targets) <= allowed) & (np.abs(now - targets) > allowed)
+            if undone.any():
+                cases = (
+                    f"{show(regions.labels[i])} ({now[i]:.6g} for {targets[i]:.6g})"
+                    for i in np.flatnonzero(undone)
+                )
+                warn(
+                    f"{culprit} undoes the {type(self).__name__} before it, whose totals"
+                    f"{'' if part.by is None else f' by {part.by!r}'} are no longer met: "
+                    f"{first_few(cases, int(undone.sum()))}. To meet several margins at once, use "
+                    "one RakingBenchmark.",
+                    BenchmarkWarning,
+                )
 
     def _question_input(self, estimates: Estimates) -> None:
         rows = estimates.rows
@@ -173,8 +264,15 @@ class Benchmark(Adjustment):
     def _knows_error(self) -> bool:
         return bool(self.exact_target) or self.target_variance is not None
 
+    @property
+    def _is_given(self) -> bool:
+        return self.target is not None
+
+    def _meets_survey(self) -> bool:
+        return not self._is_given
+
     def _holds_target(self) -> bool:
-        return self.target is not None and not self._knows_error
+        return self._is_given and not self._knows_error
 
     def _regions(self, rows: Rows) -> Regions:
         return rows.memo(("regions", repr(self.by)), lambda: Regions(rows.grouped(self.by)))
@@ -193,9 +291,13 @@ class Benchmark(Adjustment):
             self._survey_targets(draws, regions) - regions.sum(draws.values * rows.mass)
             for draws in (plain, prepared)
         )
-        own, centred = gaps.mean(axis=0), copy.copy(self)
+        own = gaps.mean(axis=0)
         bias = np.where(np.abs(own) > _CHANCE_GAP * gaps.std(axis=0), own, 0.0)
-        centred._chance_gaps = prepared_gaps.mean(axis=0) - bias
+        return self._without_gaps(prepared_gaps.mean(axis=0) - bias)
+
+    def _without_gaps(self, gaps: FloatArray) -> Self:
+        centred = copy.copy(self)
+        centred._chance_gaps = gaps
         return centred
 
     def _targets(self, estimates: Estimates, regions: Regions) -> FloatArray:
@@ -224,32 +326,47 @@ class Benchmark(Adjustment):
         given = 0.0 if self.target_variance is None else self.target_variance
         return self._as_totals("target_variance", given, rows, regions, power=2)
 
+    def _variance_of_means(self, rows: Rows) -> FloatArray:
+        """For each row, that of its region's target as a mean."""
+        regions = self._regions(rows)
+        return regions.spread(self._variances(rows, regions) / regions.sum(rows.mass) ** 2)
+
     def _as_totals(
         self, name: str, figures: Figures | None, rows: Rows, regions: Regions, power: int
     ) -> FloatArray:
         noun = self.target_is if name == "target" else "variance"
         position = len(self._sample.steps)  # the same in every replicate's copy of this step
         values = rows.memo(
-            (name, position), lambda: for_regions(figures, name, self.by, noun, regions)
+            (name, position, repr(self.by)),
+            lambda: for_regions(figures, name, self.by, noun, regions),
         )
         return values * regions.sum(rows.mass) ** power if self.target_is == "mean" else values
 
-    def _survey_targets(self, estimates: Estimates, regions: Regions) -> FloatArray:
+    def _survey_figures(self, estimates: Estimates) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """Each row's mean in the survey, its sum of weights, and its mean in each replicate."""
         rows, sample = estimates.rows, self._sample
         if np.count_nonzero(rows.in_sample) < len(sample.domains):
             absent = sample.domains.delete(rows.codes[rows.in_sample])
             raise ValueError(
                 f"The frame lacks {name_domains(absent)} of the survey, so the survey's mean is no "
-                "target for it. Predict for all domains and select afterwards, or pass target=."
+                "target for it. Predict for all domains and select afterwards, or give targets "
+                "of your own (target=, or a dict of margins)."
             )
         means, weights = map(rows.take, estimates.model._survey_means(sample, rows))
-        region_weights = regions.sum(weights)
-        if (region_weights == 0).any():
-            raise ValueError(
-                f"The survey has no unit{self._in_regions(regions, region_weights == 0)}, so it "
-                "gives no target there. Pass target=, or use larger regions."
-            )
         drawn = means if estimates.survey_means is None else rows.take(estimates.survey_means)
+        return means, weights, drawn
+
+    def _require_sampled(self, regions: Regions, weights: FloatArray) -> None:
+        if (empty := regions.sum(weights) == 0).any():
+            raise ValueError(
+                f"The survey has no unit{self._in_regions(regions, empty)} of {self.by!r}, so it "
+                "gives no target there. Give the targets, or use larger regions."
+            )
+
+    def _survey_targets(self, estimates: Estimates, regions: Regions) -> FloatArray:
+        rows, (means, weights, drawn) = estimates.rows, self._survey_figures(estimates)
+        self._require_sampled(regions, weights)
+        region_weights = regions.sum(weights)
         totals = regions.sum(weights * drawn)
         weight_errors = estimates.weight_errors
         if weight_errors is not None:  # linearised, since a drawn sum of weights can near zero

@@ -12,12 +12,16 @@ from ..exceptions import BenchmarkWarning, warn
 from ..frames.regions import Regions
 from ..stacks import solve, times
 from ._benchmark import Benchmark
-from ._sharing import divide
 
 # Stands in for a domain variance of zero, relative to the coefficients' error: the limit is wanted.
 _VANISHING = 1e-12
 # Changes that add up to this many times their regions' net changes mostly cancel.
 _CANCELLING = 2.0
+
+
+def divide(a: FloatArray, b: FloatArray) -> FloatArray:
+    """``a / b``, and zero where b is: a gap that nothing can absorb is left, and reported later."""
+    return a / np.where(b == 0, np.inf, b)
 
 
 def require_mixed_equations(sample: Sample, name: str) -> None:

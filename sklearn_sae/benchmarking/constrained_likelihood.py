@@ -7,8 +7,7 @@ from ..carriers.estimates import Estimates
 from ..carriers.sample import Sample
 from ..frames.regions import Regions
 from ._benchmark import Benchmark
-from ._equations import LeastChange, equations_of, require_mixed_equations
-from ._sharing import divide
+from ._equations import LeastChange, divide, equations_of, require_mixed_equations
 
 _MAX_STEPS = 500
 _LONGEST_STEP = 0.5

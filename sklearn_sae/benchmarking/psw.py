@@ -6,8 +6,13 @@ from .._arrays import FloatArray
 from ..carriers.estimates import Estimates
 from ..frames.regions import Regions
 from ..stacks import solve, times
-from ._equations import CoefficientEffects, ModelScaleBenchmark, equations_of, regional_products
-from ._sharing import divide
+from ._equations import (
+    CoefficientEffects,
+    ModelScaleBenchmark,
+    divide,
+    equations_of,
+    regional_products,
+)
 
 # With equal sampling fractions the new column repeats the intercept. The estimates are unique
 # all the same, and this ridge picks one of the equivalent solutions.

@@ -8,7 +8,6 @@ from ..carriers.sample import Sample
 from ..exceptions import BenchmarkWarning, warn
 from ..frames.regions import Regions
 from ._benchmark import Benchmark
-from ._sharing import share_gaps
 
 # A total is near zero if positive and negative domains cancel to less than this share.
 _NEAR_ZERO = 0.1
@@ -17,8 +16,8 @@ _NEAR_ZERO = 0.1
 class RatioBenchmark(Benchmark):
     """Scale the estimates by one factor, so that their totals add up to the target.
 
-    It follows any model. A proportion that would pass 1 stops there, and the other domains take
-    the rest.
+    It follows any model. A proportion that would pass 1 stops there, and so does an amount at what
+    its respondents reported. The other domains take the rest.
 
     {parameters}
 
@@ -65,4 +64,6 @@ class RatioBenchmark(Benchmark):
                     "VarianceWeightedBenchmark adds instead of multiplying.",
                     BenchmarkWarning,
                 )
-        return share_gaps(estimates, regions, gaps, estimates.values)
+        is_amount = estimates.floor is not None and estimates.scale is None
+        shares = np.maximum(estimates.values, 0.0) if is_amount else estimates.values
+        return self._share(estimates, regions, gaps, shares)

@@ -4,7 +4,6 @@ from .._arrays import FloatArray
 from ..carriers.estimates import Estimates
 from ..frames.regions import Regions
 from ._benchmark import Benchmark
-from ._sharing import share_gaps
 
 
 class VarianceWeightedBenchmark(Benchmark):
@@ -31,4 +30,4 @@ class VarianceWeightedBenchmark(Benchmark):
         variances = estimates.model._direct_variance(estimates.rows)
         if estimates.slope is not None:  # carried to y's own scale by the delta method
             variances = variances * estimates.slope**2
-        return share_gaps(estimates, regions, gaps, estimates.rows.mass * variances)
+        return self._share(estimates, regions, gaps, estimates.rows.mass * variances)

@@ -42,6 +42,8 @@ class Estimates(Carrier):
         In a batch of draws from a design, the error of each sampled domain's sum of weights.
     rng
         In the bootstrap, the replicate's random numbers, for a step that has an error of its own.
+    floor
+        The least that each row's mean of y can be, given what its respondents reported; or None.
     """
 
     values: FloatArray
@@ -59,6 +61,7 @@ class Estimates(Carrier):
     truth: FloatArray | None = None
     weight_errors: FloatArray | None = None
     rng: np.random.Generator | None = None
+    floor: FloatArray | None = None
 
     @property
     def last_step(self) -> "Predictor":

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import FloatArray
+from ..constraints import Constraints
 from ..inputs.labels import factorize, match
 from ..inputs.limits import require_memory
 from ..inputs.messages import first_few, listing, name_rows, show
@@ -17,7 +18,7 @@ from ._columns import check_lengths, read_numbers
 
 # A total counts as met within this share of the sum of its terms' sizes. Newton's method aims
 # closer, but published margins may disagree with each other in their last digits.
-_MET, _CONVERGED = 1e-7, 1e-13
+_MET = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,33 +63,17 @@ class Calibration:
         kept = values > 1e-11 * values[0]
         return axes[kept].T / values[kept] / norms[:, None]
 
-    def _factors(self, index: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Each weight's factor, and its derivative."""
-        free = 1 + index if self.method == "linear" else np.exp(np.minimum(index, 200))
-        factors = free if self.bounds is None else np.clip(free, *self.bounds)
-        return factors, (factors == free) * (1.0 if self.method == "linear" else free)
-
     def weights(self, start: FloatArray, where: str = "") -> FloatArray:
-        """Newton's method on the multipliers, with steps halved where they overshoot."""
+        """The calibrated weights. The columns go in as an orthonormal basis, which keeps digits."""
         basis = self.basis(start)
-        Z, wanted = self.X @ basis, self.totals @ basis
-        index, size = np.zeros(len(start)), np.sqrt(np.abs(start).sum())
-        factors, slopes = self._factors(index)
-        for _ in range(100):
-            gap = wanted - (start * factors) @ Z
-            if np.linalg.norm(gap) <= _CONVERGED * size:
-                break
-            # The ridge keeps a step finite where every row of a category sits at a bound.
-            step = np.linalg.solve((Z.T * (start * slopes)) @ Z + 1e-10 * np.eye(len(gap)), gap)
-            move = Z @ step
-            for _ in range(60):
-                factors, slopes = self._factors(index + move)
-                if step @ (wanted - (start * factors) @ Z) >= -0.2 * abs(step @ gap):
-                    break
-                move /= 2
-            index += move
-        self._require_met(start, start * factors, where)
-        return start * factors
+        ends: Any = (-np.inf, np.inf)
+        if self.bounds is not None:  # a replicate's weight can be zero or negative
+            scaled = np.multiply.outer(self.bounds, np.where(start == 0, 1.0, start))
+            ends = np.where(start == 0, 0.0, np.sort(scaled, axis=0))
+        constraints = Constraints((self.X @ basis).T)
+        weights = constraints.project(start, self.totals @ basis, start, self.method, ends)
+        self._require_met(start, weights, where)
+        return weights
 
     def full_weights(self, start: FloatArray) -> FloatArray:
         """The same for the full sample, whose weights every estimator needs to be positive."""

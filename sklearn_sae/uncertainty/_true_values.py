@@ -45,7 +45,7 @@ def draw_true_values(
             spread = run_chain(estimates.steps, estimates.rows, with_spread=True).spread
         spread = None if spread is None else reporting.spread(spread)
         draws = _from_replicates(estimates, values, spread, replicates)
-    return np.clip(draws, *estimates.bounds)
+    return reporting.above_floor(estimates, np.clip(draws, *estimates.bounds))
 
 
 def _from_formula(

@@ -11,6 +11,7 @@ from ..base.descriptions import AnalyticError
 from ..carriers.estimates import Estimates
 from ..exceptions import ResamplingWarning, collect_warnings, warn
 from .bootstrap import bootstrap
+from .direct_figures import with_design_errors
 from .intervals import analytic_interval, bootstrap_interval, reach_the_ends
 from .jackknife import jackknife
 from .reporting import Reporting
@@ -73,6 +74,9 @@ def measure(
         lower, upper = bootstrap_interval(
             estimates, values, spread, replicates, level, simultaneous
         )
+        if method == "auto":
+            found = with_design_errors(estimates, reporting, level, simultaneous, mse, lower, upper)
+            mse, lower, upper = found
     lower, upper = np.clip(lower, *estimates.bounds), np.clip(upper, *estimates.bounds)
     if (
         notes["mse"] == "bootstrap"
@@ -82,7 +86,7 @@ def measure(
         lower, upper = reach_the_ends(
             lower, upper, estimates.bounds, reporting.total(estimates.rows.size)
         )
-    return Errors(mse, lower, upper, notes)
+    return Errors(mse, reporting.above_floor(estimates, lower), upper, notes)
 
 
 def root_mse(estimates: Estimates) -> FloatArray:

@@ -34,6 +34,12 @@ class Reporting:
         """Estimates or true values."""
         return values if self._shares is None else self.total(values * self._shares)
 
+    def above_floor(self, estimates: Estimates, figures: FloatArray) -> FloatArray:
+        """Reported limits or draws, raised to what the respondents alone reported."""
+        if estimates.floor is None or estimates.scale is not None:
+            return figures
+        return np.maximum(figures, self.mean(np.minimum(estimates.floor, estimates.values)))
+
     def variance(self, variances: FloatArray) -> FloatArray:
         """The variances of independent errors."""
         return variances if self._shares is None else self.total(variances * self._shares**2)

@@ -255,9 +255,11 @@ def test_doubtful_results_are_reported():
     data = dense.small_survey()
     total = fitted(data, EBLUP()).predict(data.frame) @ data.frame.sizes
     centred = data.y - 0.999 * total / data.frame.sizes.sum()
+    signed = data.y.mask(data.y == data.y.min(), -1.0)
     for step, y, message in [
-        (VarianceWeightedBenchmark(total / 8), data.y, "made the estimate negative"),
-        (RatioBenchmark(-total), data.y, "opposite signs"),
+        (VarianceWeightedBenchmark(total / 8), signed, "made the estimate negative"),
+        (RatioBenchmark(-total), signed, "opposite signs"),
+        (RatioBenchmark(-total), data.y, "below what the respondents alone reported"),
         (RatioBenchmark(total / 500), centred, "near zero"),
         (RatioBenchmark(10.0), data.y, "total, not a mean"),
     ]:

@@ -194,7 +194,7 @@ def test_units_of_x_change_nothing(case, factor, offset):
 
 @pytest.mark.parametrize(("factor", "offset"), [(1e-9, 0), (1e9, 0), (1, 1e9)])
 def test_units_of_y_carry_through(case, factor, offset):
-    is_multiplicative = case.name in {*ON_A_LOG_SCALE, "RatioBenchmark"}
+    is_multiplicative = case.name in {*ON_A_LOG_SCALE, "RatioBenchmark", "RakingBenchmark"}
     if case.name in {"LogisticEBP", "CountEBP"} or (offset and is_multiplicative):
         pytest.skip("y has a natural unit or origin here")
     survey = case.survey.assign(y=case.survey["y"] * factor + offset)

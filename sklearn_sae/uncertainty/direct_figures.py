@@ -1,0 +1,49 @@
+"""One figure has one error: a region benchmarked to its direct estimate has that estimate's."""
+
+import numpy as np
+import pandas as pd
+
+from .._arrays import FloatArray
+from ..base.chain import split_chain
+from ..carriers.estimates import Estimates
+from ..exceptions import collect_warnings
+from ..frames.frame import DomainFrame
+from ..models._common.clustered import read_clusters
+from ..models.design_based.direct import Direct
+from ..sampling import SurveyDesign
+from .intervals import analytic_interval
+from .reporting import Reporting
+
+
+def with_design_errors(
+    estimates: Estimates, reporting: Reporting, level: float, family: str | None, *found: FloatArray
+) -> tuple[FloatArray, ...]:
+    """The MSE and limits that were ``found``, or the design's where the figure is the design's.
+
+    That is a region's weighted mean, or under a declared design its expansion total.
+    """
+    rows, model, sample = estimates.rows, estimates.model, estimates.last_step._sample
+    regions, values = reporting.regions, reporting.mean(estimates.values)
+    if regions is None or sample.weights is None or not model._unit_level:
+        return found
+    if not any(step._meets_survey() for step in split_chain(estimates.steps)[1]):
+        return found
+    y = model._survey_values(sample.on_scale(estimates.scale))
+    design, clusters = sample.design, read_clusters(model._sample)
+    if design is None and clusters is not None:
+        design = SurveyDesign(weights=sample.weights, clusters=clusters.codes)
+    region = pd.Index(regions.codes[rows.of_domains(sample.codes)], name="region")
+    labels = pd.RangeIndex(len(regions), name="region")
+    frame = DomainFrame(pd.DataFrame(index=labels), labels, reporting.total(rows.size))
+    # "independent_t" is on the safe side of "multivariate_t", which needs the correlations.
+    family = "independent_t" if family == "multivariate_t" else family
+    for kind in ("hajek",) if design is None else ("ht", "hajek"):
+        with collect_warnings():
+            fitted = Direct(kind).fit(None, y, region, sample.weights, design=design)
+            direct = fitted.transform(frame)
+            is_same = np.isclose(direct.values, values, rtol=1e-8, atol=0)
+            if is_same.any():
+                error = fitted._analytic_error(direct.rows)
+                own = error.mse, *analytic_interval(values, error, level, family, None)
+                found = tuple(np.where(is_same & np.isfinite(error.mse), own, found))
+    return found
