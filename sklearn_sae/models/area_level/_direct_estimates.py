@@ -1,6 +1,6 @@
 """A design-based estimator's results for some domains, in the form that an area model takes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,6 +24,7 @@ class DirectEstimates:
     values: FloatArray
     variance: FloatArray
     reached: BoolArray
+    dispersion: float = 1.0  # divides the variances' degrees of freedom
 
     @classmethod
     def of(cls, direct: DesignBasedModel, rows: Rows) -> "DirectEstimates":
@@ -37,6 +38,20 @@ class DirectEstimates:
     def unseen(self) -> FloatArray | float:
         """The share of each domain that was not observed, kept above zero."""
         return 1.0 if self.rows.sizes is None else 1 - self.rows.n / (self.rows.sizes + 1)
+
+    @property
+    def kish_sizes(self) -> FloatArray:
+        """The number of equally weighted units that would be as precise."""
+        return self.rows.take(self.direct._selection.kish_size, 1.0)
+
+    @property
+    def freedom(self) -> FloatArray:
+        """The degrees of freedom of each variance."""
+        return np.maximum(self.rows.take(self.direct._cluster_counts()) - 1, 1) / self.dispersion
+
+    def times(self, factor: FloatArray) -> "DirectEstimates":
+        """The same, with each estimate multiplied by its factor."""
+        return replace(self, values=self.values * factor, variance=self.variance * factor**2)
 
     def _function(
         self, variance: FloatArray, counts: FloatArray, freedom: FloatArray | None = None
@@ -67,11 +82,7 @@ class DirectEstimates:
 
         ``evidence`` scales the degrees of freedom of each variance.
         """
-        rows, selection = self.rows, self.direct._selection
-        freedom = evidence * np.maximum(rows.take(self.direct._cluster_counts()) - 1, 1)
-        smoothed = self._function(
-            variance / self.unseen, rows.take(selection.kish_size, 1.0), freedom
-        )
+        smoothed = self._function(variance / self.unseen, self.kish_sizes, evidence * self.freedom)
         return np.where(self.variance != 0, smoothed * self.unseen, 0.0)
 
     def steadied_variances(self) -> FloatArray:

@@ -24,11 +24,12 @@ from ...base.quantity import Bounds
 from ...carriers.estimates import Estimates
 from ...carriers.rows import Rows, own_rows
 from ...carriers.sample import Sample
-from ...exceptions import LabelWarning, warn
+from ...exceptions import LabelWarning, collect_warnings, warn
 from ...inputs.features import Features
 from ...inputs.messages import name_domains
 from ...inputs.parameters import check_choice, check_flag
 from ..design_based._base import DesignBasedModel
+from ._amounts import GammaErrors, LevelVariance, largest_share, with_dispersion
 from ._area_fit import fit_to_direct, with_size_feature
 from ._base import AreaLevelModel
 from ._direct_estimates import DirectEstimates
@@ -39,11 +40,15 @@ _DRAWN = "drawn_stage"
 
 
 class _Stage(NamedTuple):
-    """The area model fitted for one frame, the rows as it sees them, and their factor (N or 1)."""
+    """The area model fitted for one frame, the rows as it sees them, and their factor.
+
+    That is N for totals, ``V ** -0.5`` at the regression for a skewed amount, and else 1.
+    """
 
     model: AreaLevelModel
     rows: Rows
     factor: FloatArray
+    level_variance: LevelVariance | None = None
 
 
 class EmpiricalBayes(Model):
@@ -72,6 +77,12 @@ class EmpiricalBayes(Model):
         where the area model names a published fit, as ``FayHerriot("reml")`` does.
     features : list of str, optional
         Numeric columns of the frame to use as features, instead of those of the survey's X.
+    scale : {"auto", "identity"}, default="auto"
+        "auto" keeps every figure of a y that is never negative at or above what its respondents
+        reported, and a ratio of a part to its whole within 0 and 1. For a skewed amount, the
+        default model's variances then grow with the level, as far as the data show, and its limits
+        are those of a gamma distribution. "identity" does none of that, and nor does "auto" where
+        ``smooth_variances`` is or means True or False.
 
     Attributes
     ----------
@@ -93,6 +104,9 @@ class EmpiricalBayes(Model):
     _reads_features = False
     _keeps_census = True  # as the domains' means
     _is_proportion = False
+    _range = (-np.inf, np.inf)  # of an amount or a rate, under scale="auto"
+    _released_behaviour = {"scale": "identity"}
+    scale: str = "identity"  # for a step that was stored before it had this parameter
 
     def __init__(
         self,
@@ -101,11 +115,13 @@ class EmpiricalBayes(Model):
         on: str = "mean",
         smooth_variances: bool | str = "auto",
         features: list[str] | None = None,
+        scale: str = "auto",
     ) -> None:
         self.area_model = area_model
         self.on = on
         self.smooth_variances = smooth_variances
         self.features = features
+        self.scale = scale
 
     def fit_area_model(self, frame: Any) -> Any:
         """The area model as fitted for a frame, to read its parameters or its ``summary()``.
@@ -117,12 +133,15 @@ class EmpiricalBayes(Model):
         Returns
         -------
         estimator
+            For a skewed amount, its rows are divided by their relative standard deviations, and
+            its first feature, ``intercept``, stands for the intercept.
         """
         check_is_fitted(self)
         return self._stage(self._direct._rows(frame, None, None)).model
 
     def _check_params(self) -> None:
         check_choice("on", self.on, ("mean", "total"))
+        check_choice("scale", self.scale, ("auto", "identity"))
         if not isinstance(self.smooth_variances, str) or self.smooth_variances != "auto":
             check_flag("smooth_variances", self.smooth_variances)
         if self.area_model is not None:
@@ -176,6 +195,14 @@ class EmpiricalBayes(Model):
         self._stage_key = uuid4().int
         values = self._survey_values(sample)
         self._is_proportion = self._is_additive() and bool(((values == 0) | (values == 1)).all())
+        self._range, whole = (-np.inf, np.inf), self._direct._sample.extras.get("denominator")
+        if self.scale == "identity" or not self._is_automatic() or self._is_proportion:
+            return
+        if values.min() >= 0 and (whole is None or whole.min() >= 0):
+            is_rate = whole is not None and bool((values <= whole).all())
+            self._range = 0.0, 1.0 if is_rate else np.inf
+            # Cases out of a count are binomial. A part of an amount is itself an amount.
+            self._is_proportion = is_rate and not (np.r_[values, whole] % 1).any()
 
     def _rows(self, X: Any, groups: Any, N: Any) -> Rows:
         if not isinstance(X, Estimates):
@@ -249,12 +276,60 @@ class EmpiricalBayes(Model):
         direct = DirectEstimates.of(self._direct, domains)
         smoothing = "auto" if self._is_automatic() else self.smooth_variances not in ("auto", False)
         model = None if is_default else self._template()
-        model = fit_to_direct(
-            model, direct, pd.DataFrame(means, columns=names), scale, smoothing, self._is_proportion
-        )
+        table, variance = pd.DataFrame(means, columns=names), None
+        model = fit_to_direct(model, direct, table, scale, smoothing, self._is_proportion)
+        if is_default and (most := self._largest_share(model)):
+            assert isinstance(model, FayHerriot)
+            level, of_rows = (model.intercept_ + each @ model.coef_ for each in (means, X))
+            direct = with_dispersion(direct)
+            variance = LevelVariance.fit(direct, level, most)
+            by_level, factor = variance(level) ** -0.5, variance(of_rows) ** -0.5
+            table.insert(0, "intercept", 1.0, allow_duplicates=True)
+            X = np.column_stack([factor, X * factor[:, None]])
+            with collect_warnings():  # the first fit has given them
+                model = FayHerriot("bayes", fit_intercept=False)
+                table, direct = table.mul(by_level, axis=0), direct.times(by_level)
+                model = fit_to_direct(model, direct, table, scale, smoothing, False)
         codes = model.domains_.get_indexer(rows.labels)
         changes = {"codes": codes, "n": (codes >= 0) * 1.0, "unit_level": False}
-        return _Stage(model, replace(rows, **changes, _memo={"X": X}), factor)
+        return _Stage(model, replace(rows, **changes, _memo={"X": X}), factor, variance)
+
+    def _largest_share(self, model: AreaLevelModel) -> float:
+        """How far the variances of the default model may follow the level: 0 for not at all."""
+        is_amount = self._range[0] == 0 and self._direct._bounds()[1] == np.inf
+        # With few domains the default is no Bayes fit, and too few to show a variance function.
+        if not is_amount or self._is_proportion or vars(model).get("method") != "bayes":
+            return 0.0
+        return largest_share(self._survey_values(self._sample))
+
+    def _floor(self, rows: Rows) -> FloatArray | None:
+        """What the respondents alone reported of an amount, as a part of each row's mean."""
+        if self._range[0] != 0:
+            return None
+        seen = rows.seen_totals(self._sample, self._survey_values(self._sample))
+        return seen / rows.size * self._is_additive()
+
+    def _possible(self, rows: Rows, values: FloatArray) -> FloatArray:
+        """The nearest values that the survey allows."""
+        floor, values = self._floor(rows), np.clip(values, *self._bounds())
+        return self._keep_known(rows, values if floor is None else np.maximum(values, floor))
+
+    def _true_values(self, rows: Rows, drawn: FloatArray) -> FloatArray:
+        return self._possible(rows, drawn) if self._range[0] == 0 else self._keep_known(rows, drawn)
+
+    def _estimate(self, rows: Rows, with_spread: bool = False) -> Estimates:
+        return replace(super()._estimate(rows, with_spread), floor=self._floor(rows))
+
+    def _gamma_errors(self, rows: Rows) -> GammaErrors | None:
+        """For a skewed amount, on the scale of the area model."""
+        model, area_rows, factor, variance = self._stage(rows)
+        floor = self._floor(rows)
+        if variance is None or floor is None:
+            return None
+        centre, error = model._predict(area_rows), analytic_error_of(model, area_rows)
+        assert error is not None
+        stretch = np.maximum(np.sqrt(variance(np.maximum(centre / factor, floor))) * factor, 1.0)
+        return GammaErrors(centre, error, stretch, floor * factor)
 
     def _warn_of_absent_domains(self, rows: Rows) -> None:
         absent = self.domains_.delete(rows.codes[rows.in_sample])
@@ -279,14 +354,14 @@ class EmpiricalBayes(Model):
         if not self._is_automatic():
             return lowest, highest if self.on == "mean" else np.inf
         own = (0.0, 1.0) if self._is_proportion else self._direct._bounds()
-        return max(lowest, float(own[0])), min(highest, float(own[1]))
+        low, high = self._range
+        return max(lowest, low, float(own[0])), min(highest, high, float(own[1]))
 
     def _predict(self, rows: Rows) -> FloatArray:
         if not self._sample.labelled:  # one domain has nothing to be shrunk towards
             return self._direct._predict(rows)
         stage = self._stage(rows)
-        values = np.clip(stage.model._predict(stage.rows) / stage.factor, *self._bounds())
-        return self._keep_known(rows, values)
+        return self._possible(rows, stage.model._predict(stage.rows) / stage.factor)
 
     def _is_known(self, rows: Rows) -> BoolArray:
         """Which domains the survey has whole. The published methods shrink even those."""
@@ -310,8 +385,8 @@ class EmpiricalBayes(Model):
     def _analytic_error(self, rows: Rows) -> AnalyticError | None:
         if rows.frame is None:
             raise ValueError("EmpiricalBayes has an MSE for domains only: pass a DomainFrame.")
-        model, area_rows, factor = self._stage(rows)
-        error = analytic_error_of(model, area_rows)
+        (model, area_rows, factor, _), gamma = self._stage(rows), self._gamma_errors(rows)
+        error = analytic_error_of(model, area_rows) if gamma is None else gamma.error()
         if error is None:
             return None
 
@@ -329,14 +404,14 @@ class EmpiricalBayes(Model):
     def _survey_means(self, sample: Sample, rows: Rows) -> tuple[FloatArray, FloatArray]:
         means, weights = super()._survey_means(sample, rows)
         if _DRAWN in sample.extras:
-            model, area_rows, factor = sample.extras[_DRAWN]
+            model, area_rows, factor, _ = sample.extras[_DRAWN]
             direct = area_rows.take(model._survey_means(model._sample, area_rows)[0]) / factor
             means[rows.codes[area_rows.in_sample]] = direct[area_rows.in_sample]
         return means, weights
 
     def _simulator(self, rows: Rows) -> Simulator:
         """The area model's bootstrap, for a chain that cannot take replicates in batches."""
-        model, area_rows, factor = self._stage(rows)
+        model, area_rows, factor, _ = self._stage(rows)
         simulate_areas, sample = require(model, CanBeSimulated)._simulator(area_rows), self._sample
 
         def simulate(rng: np.random.Generator) -> Replicate:
@@ -345,19 +420,19 @@ class EmpiricalBayes(Model):
                 **sample.extras,
                 _DRAWN: _Stage(model._refit(drawn.sample), area_rows, factor),
             }
-            truth = self._keep_known(rows, drawn.truth / factor)
+            truth = self._true_values(rows, drawn.truth / factor)
             return Replicate(replace(sample, extras=extras), truth, None)
 
         return simulate
 
     def _spread(self, rows: Rows) -> FloatArray | None:
-        model, area_rows, factor = self._stage(rows)
+        model, area_rows, factor, _ = self._stage(rows)
         spread = model._spread(area_rows)
         return None if spread is None else spread / factor
 
     def _batch_simulator(self, rows: Rows) -> BatchSimulator | None:
         """The area model's bootstrap, which holds the sampling variances fixed."""
-        model, area_rows, factor = self._stage(rows)
+        (model, area_rows, factor, _), gamma = self._stage(rows), self._gamma_errors(rows)
         batched = offered(model, CanBeSimulatedInBatches)
         simulate_areas = None if batched is None else batched._batch_simulator(area_rows)
         if simulate_areas is None:
@@ -367,11 +442,13 @@ class EmpiricalBayes(Model):
         def simulate(rng: np.random.Generator, count: int) -> Estimates:
             drawn = simulate_areas(rng, count)
             assert drawn.truth is not None
-            survey_means = np.tile(means, (count, 1))
+            survey_means = None  # where the truth is drawn given this survey
             if drawn.survey_means is not None:
+                survey_means = np.tile(means, (count, 1))
                 direct = area_rows.take(drawn.survey_means) / factor
                 survey_means[:, rows.codes[fitted]] = direct[:, fitted]
-            values = self._keep_known(rows, np.clip(drawn.values / factor, *self._bounds()))
+            values = self._possible(rows, drawn.values / factor)
+            truth = drawn.truth if gamma is None else gamma.from_normal(drawn.truth)
             return Estimates(
                 values=values,
                 model_values=values,
@@ -389,7 +466,7 @@ class EmpiricalBayes(Model):
                 bounds=self._bounds(),
                 spread=None if drawn.spread is None else drawn.spread / factor,
                 survey_means=survey_means,
-                truth=self._keep_known(rows, drawn.truth / factor),
+                truth=self._true_values(rows, truth / factor),
             )
 
         return simulate
