@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ._arrays import FloatArray, IntArray
+from ._arrays import BoolArray, FloatArray, IntArray
 
 # Newton's method stops where each gap is within this share of the sizes of its terms.
 _CONVERGED = 1e-14
@@ -39,6 +39,10 @@ class Constraints:
     def sizes(self, values: FloatArray) -> FloatArray:
         """The same without signs: what a gap is small or large beside."""
         return _times(self._unsigned, np.abs(values))
+
+    def touches(self, flagged: BoolArray) -> BoolArray:
+        """Which values are in a flagged sum."""
+        return _times(self._unsigned.T, flagged * 1.0) > 0
 
     def project(
         self,
@@ -118,7 +122,8 @@ class Constraints:
         blocks = sparse.kron(sparse.identity(slopes[..., 0].size), self.matrix, format="csr")
         blocks = sparse.diags(unit) @ blocks
         system = blocks @ sparse.diags(slopes.ravel()) @ blocks.T + sparse.identity(len(unit))
-        return (unit * spsolve(system.tocsc(), unit * gaps.ravel())).reshape(gaps.shape)
+        step = spsolve(system.tocsc(), unit * gaps.ravel(), permc_spec="MMD_AT_PLUS_A")
+        return (unit * step).reshape(gaps.shape)
 
 
 def _times(matrix: Any, vectors: FloatArray) -> FloatArray:

@@ -1,6 +1,7 @@
 """The benchmark that meets several margins at once."""
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from itertools import combinations
 from typing import Any, Self
 
@@ -124,26 +125,36 @@ class RakingBenchmark(Benchmark):
 
     def _constraints(self, rows: Rows) -> Constraints:
         codes = [part._regions(rows).codes for part in self._parts()]
-        return Constraints.of_margins(codes, rows.mass)
+        key = "margins", repr(list(self.margins))
+        return rows.memo(key, lambda: Constraints.of_margins(codes, rows.mass))
 
     def _meet(self, estimates: Estimates) -> FloatArray:
+        targets, values = self._all_targets(estimates), estimates.values
+        if values.ndim > targets.ndim and (values == values[0]).all():  # as in posterior draws
+            once = self._project(replace(estimates, values=values[0]), targets)
+            return np.broadcast_to(once, values.shape)
+        return self._project(estimates, targets)
+
+    def _project(self, estimates: Estimates, targets: FloatArray) -> FloatArray:
         rows, constraints = estimates.rows, self._constraints(estimates.rows)
-        targets = self._all_targets(estimates)
         seen, unseen, is_amount = Reported.of(estimates, self._sample)
         rest = (estimates.values - seen) * (unseen > 0)
         least = _LEAST_SHARE * unseen * (np.abs(rest) @ rows.mass / rows.mass.sum())[..., None]
         least = np.where(rest.any(), least, unseen)
         low, high = (seen + unseen * np.where(unseen > 0, end, 0.0) for end in estimates.bounds)
         if is_amount:
-            shares, bounds = np.maximum(rest, least), (np.maximum(low, seen), high)
+            # Where the respondents make up the whole target, a factor of zero is the solution.
+            is_spent = targets <= constraints.sums(seen) * (1 + _MET / 10)
+            shares = np.where(constraints.touches(is_spent), 0.0, np.maximum(rest, least))
+            bounds = np.maximum(low, seen), high
             values = constraints.project(seen + shares, targets, shares, "raking", bounds)
             if not self._require_met(estimates, values, targets).any():
                 return values
         # A replicate's targets can be out of reach where the survey's own were not.
-        bounds = (low, high) if estimates.truth is None else (-np.inf, np.inf)
+        ends = (low, high) if estimates.truth is None else (-np.inf, np.inf)
         shares = np.maximum(np.abs(rest), least)
         start = estimates.values if estimates.survey_means is not None else seen + rest
-        values = constraints.project(start, targets, shares, "linear", bounds)
+        values = constraints.project(start, targets, shares, "linear", ends)
         self._require_met(estimates, values, targets)
         return values
 
@@ -153,8 +164,6 @@ class RakingBenchmark(Benchmark):
         """Which targets are missed. Outside the bootstrap, any is an error."""
         rows, constraints = estimates.rows, self._constraints(estimates.rows)
         reached, sizes = constraints.sums(values), constraints.sizes(values) + np.abs(targets)
-        # A target of zero is only neared, so it is judged by what has had to go.
-        sizes = np.where(targets == 0, constraints.sizes(estimates.values), sizes)
         missed = ~(np.abs(reached - targets) <= _MET * sizes)
         if not missed.any() or estimates.truth is not None:
             return missed
@@ -205,11 +214,9 @@ class RakingBenchmark(Benchmark):
         if len(parts) == 1 or not variances.any():
             return drawn
         # The given margins agree, so their errors are drawn on that condition.
-        ties = rows.memo(self._ties_key(), lambda: sparse.vstack(list(self._ties(rows)), "csr"))
+        key = "ties", repr(list(self.margins))
+        ties = rows.memo(key, lambda: sparse.vstack(list(self._ties(rows)), "csr"))
         return Constraints(ties).project(drawn, np.zeros(ties.shape[0]), variances)
-
-    def _ties_key(self) -> Hashable:
-        return "ties", repr(list(self.margins))
 
     def _ties(self, rows: Rows) -> Iterator[sparse.csr_array]:
         """For each two margins: 1 and -1 at the levels of each that cover the same domains."""

@@ -6,7 +6,7 @@ import pandas as pd
 from .._arrays import FloatArray
 from ..base.chain import split_chain
 from ..carriers.estimates import Estimates
-from ..exceptions import collect_warnings
+from ..exceptions import SmallSampleWarning, collect_warnings
 from ..frames.frame import DomainFrame
 from ..models._common.clustered import read_clusters
 from ..models.design_based.direct import Direct
@@ -20,7 +20,8 @@ def with_design_errors(
 ) -> tuple[FloatArray, ...]:
     """The MSE and limits that were ``found``, or the design's where the figure is the design's.
 
-    That is a region's weighted mean, or under a declared design its expansion total.
+    That is a region's weighted mean, or under a declared design its expansion total. Where
+    y is too skewed for the design's limits to hold, the wider of the two is kept.
     """
     rows, model, sample = estimates.rows, estimates.model, estimates.last_step._sample
     regions, values = reporting.regions, reporting.mean(estimates.values)
@@ -38,12 +39,15 @@ def with_design_errors(
     # "independent_t" is on the safe side of "multivariate_t", which needs the correlations.
     family = "independent_t" if family == "multivariate_t" else family
     for kind in ("hajek",) if design is None else ("ht", "hajek"):
-        with collect_warnings():
+        with collect_warnings() as doubts:
             fitted = Direct(kind).fit(None, y, region, sample.weights, design=design)
             direct = fitted.transform(frame)
             is_same = np.isclose(direct.values, values, rtol=1e-8, atol=0)
-            if is_same.any():
-                error = fitted._analytic_error(direct.rows)
-                own = error.mse, *analytic_interval(values, error, level, family, None)
-                found = tuple(np.where(is_same & np.isfinite(error.mse), own, found))
+            if not is_same.any():
+                continue
+            error = fitted._analytic_error(direct.rows)
+        lower, upper = analytic_interval(values, error, level, family, None)
+        if any(isinstance(doubt, SmallSampleWarning) for doubt in doubts):
+            lower, upper = np.minimum(lower, found[1]), np.maximum(upper, found[2])
+        found = tuple(np.where(is_same & np.isfinite(error.mse), (error.mse, lower, upper), found))
     return found

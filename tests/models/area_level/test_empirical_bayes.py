@@ -1,8 +1,11 @@
+import pickle
 import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import optimize
 from sklearn import pipeline
@@ -268,3 +271,95 @@ def test_a_domain_that_is_observed_whole_keeps_its_mean(mse):
         table.iloc[0][["estimate", "lower", "upper"]].astype(float), np.asarray(data.truth)[0]
     )
     assert table["mse"].iloc[0] == 0 < table["mse"].iloc[1:].min()
+
+
+def skewed_firms(seed, count=60):
+    """Domains whose means differ thirtyfold, a third of their units zero, and 15% of them sampled."""
+    rng = np.random.default_rng(seed)
+    d = np.repeat(range(count), rng.integers(30, 300, count))
+    x = rng.lognormal(rng.normal(2, 0.8, count)[d], 0.8)
+    y = x * rng.lognormal(rng.normal(0, 0.25, count)[d], 0.6) * (rng.random(len(d)) < 0.67)
+    units = pd.DataFrame({"x": x, "y": y}, pd.Index(d, name="d"))
+    survey = units[rng.random(len(d)) < 0.15]
+    frame = sae.DomainFrame.from_units(units[["x"]])
+    return survey[["x"]], survey["y"], frame, units["y"].groupby("d").mean()
+
+
+@pytest.mark.filterwarnings("ignore::sklearn_sae.SmallAreaWarning")
+def test_default_covers_a_skewed_amount_at_every_level_and_beats_the_plain_scale():
+    found = []
+    for seed in range(20):
+        X, y, frame, truth = skewed_firms(seed)
+        for scale in ("auto", "identity"):
+            table = estimate(make_pipeline(Direct(), EmpiricalBayes(scale=scale)).fit(X, y), frame)
+            is_high = truth > truth.quantile(0.8)
+            covered = truth.between(table["lower"], table["upper"])
+            squares = np.mean((table["estimate"] - truth) ** 2)
+            found.append([covered.mean(), covered[is_high].mean(), squares])
+    auto, identity = np.mean(found[::2], axis=0), np.mean(found[1::2], axis=0)
+    assert 0.93 < auto[0] < 0.98
+    assert identity[1] < 0.85 < auto[1]
+    assert auto[2] < identity[2]
+
+
+@pytest.mark.filterwarnings("ignore::sklearn_sae.SmallAreaWarning")
+@settings(max_examples=8)
+@given(
+    seed=st.integers(0, 10**6),
+    area=st.sampled_from([None, None, FayHerriot()]),
+    mse=st.sampled_from(["analytic", "bootstrap"]),
+)
+def test_no_figure_of_an_amount_is_below_what_was_reported_in_any_units(seed, area, mse):
+    X, y, frame, _ = skewed_firms(seed, 20)
+    table, scaled = (
+        estimate(
+            make_pipeline(Direct(), EmpiricalBayes(area)).fit(X, y * unit),
+            frame,
+            mse=mse,
+            random_state=0,
+        )
+        for unit in (1, 1e-6)
+    )
+    reported = y.groupby("d").sum().reindex(table.index, fill_value=0) / table["N"]
+    assert (table["lower"] >= reported * (1 - 1e-12)).all()
+    assert table.eval("lower <= estimate < upper").all()
+    assert_allclose(scaled[COLUMNS], table[COLUMNS] * [1e-6, 1e-12, 1e-6, 1e-6], rtol=1e-4)
+
+
+def test_draws_of_a_skewed_amount_have_its_analytic_mse():
+    X, y, frame, _ = skewed_firms(0, 30)
+    chain = make_pipeline(Direct(), EmpiricalBayes()).fit(X, y)
+    drawn = estimate(chain, frame, mse="bootstrap", n_resamples=4000, random_state=0)
+    assert_allclose(drawn["mse"], estimate(chain, frame)["mse"], rtol=0.25)
+
+
+@pytest.mark.parametrize("are_counts", [True, False])
+def test_a_part_over_its_whole_stays_within_zero_and_one(are_counts):
+    rng, d = np.random.default_rng(0), np.repeat(range(40), 30)
+    whole = rng.integers(3, size=1200) * (1.0 if are_counts else rng.lognormal(size=1200))
+    is_case = rng.random(1200) < rng.beta(0.5, 0.5, 40)[d]
+    X = pd.DataFrame({"d": d, "whole": whole})
+    auto, identity = (
+        estimate(
+            make_pipeline(Direct(denominator="whole"), EmpiricalBayes(scale=scale)).fit(
+                X, whole * is_case, groups="d"
+            )
+        )
+        for scale in ("auto", "identity")
+    )
+    assert auto.eval("0 <= lower <= estimate <= upper <= 1").all()
+    assert identity["lower"].min() < 0 < 1 < identity["upper"].max()
+
+
+@pytest.mark.filterwarnings("ignore::sklearn_sae.SmallAreaWarning")
+def test_a_step_stored_before_it_had_a_scale_keeps_the_identity():
+    X, y, frame, _ = skewed_firms(0, 20)
+    chain = make_pipeline(Direct(), EmpiricalBayes(scale="identity")).fit(X, y)
+    expected = estimate(chain, frame)
+    for name in ("scale", "_range"):
+        delattr(chain[-1], name)
+    del chain[-1]._fitted_params["scale"]
+    loaded = pickle.loads(pickle.dumps(chain))
+    pd.testing.assert_frame_equal(estimate(loaded, frame), expected)
+    pd.testing.assert_frame_equal(estimate(loaded.fit(X, y), frame), expected)
+    assert expected["lower"].min() < 0
