@@ -10,7 +10,7 @@ from scipy import sparse
 from ._arrays import BoolArray, FloatArray, IntArray
 
 # Newton's method stops where each gap is within this share of the sizes of its terms.
-_CONVERGED = 1e-14
+_CONVERGED = 1e-13
 # Keeps a step finite where sums repeat each other, or every value of one sits at a bound.
 _RIDGE = 1e-10
 _MOST_STEPS, _MOST_HALVINGS = 100, 60
@@ -26,10 +26,10 @@ class Constraints:
         self.matrix = matrix
 
     @classmethod
-    def of_margins(cls, margins: Sequence[IntArray], weights: FloatArray) -> "Constraints":
-        """The weighted sum for each level of each margin, given each value's level there."""
-        columns = np.arange(len(weights))
-        blocks = [sparse.csr_array((weights, (codes, columns))) for codes in margins]
+    def of_margins(cls, margins: Sequence[IntArray]) -> "Constraints":
+        """The sum for each level of each margin, given each value's level there."""
+        ones, columns = np.ones(len(margins[0])), np.arange(len(margins[0]))
+        blocks = [sparse.csr_array((ones, (codes, columns))) for codes in margins]
         return cls(blocks[0] if len(blocks) == 1 else sparse.vstack(blocks, format="csr"))
 
     def sums(self, values: FloatArray) -> FloatArray:
@@ -72,18 +72,22 @@ class Constraints:
         values, slopes, gaps = at(index)
         ridge = _RIDGE * _times(self._squared, np.abs(shares))
         tolerance = _CONVERGED * (self.sizes(start) + np.abs(targets))
+        tolerance = np.where(tolerance > 0, tolerance, 1.0)
+        best = self._dot(gaps / tolerance, gaps / tolerance)
         for _ in range(_MOST_STEPS):
-            step = self._solve(slopes, ridge, gaps)
-            least, before = -0.2 * np.abs(self._dot(step, gaps)), values
-            for _ in range(_MOST_HALVINGS):
+            step, before = self._solve(slopes, ridge, gaps), values
+            for halvings in range(_MOST_HALVINGS):  # noqa: B007
                 move = _times(self._transposed, step)
                 values, slopes, gaps = at(index + move)
-                overshoots = (self._dot(step, gaps) < least) & (np.abs(gaps) > tolerance)
+                # A step is good if it stops short of the dual's maximum, or halves the best gap.
+                with np.errstate(over="ignore", invalid="ignore"):
+                    left = self._dot(gaps / tolerance, gaps / tolerance)
+                    overshoots = ~(self._dot(step, gaps) >= 0) & ~(left <= np.maximum(best / 4, 1))
                 if not overshoots.any():
                     break
-                step = np.where(self._dot(overshoots, overshoots) > 0, step / 2, step)
-            index += move
-            if not (np.abs(gaps) > tolerance).any() or np.array_equal(values, before):
+                step = np.where(overshoots, step / 2, step)
+            index, best = index + move, np.minimum(best, left)
+            if not (left > 1).any() or (not halvings and np.array_equal(values, before)):
                 break
         return values
 

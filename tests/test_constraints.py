@@ -12,7 +12,7 @@ def problem(seed, n_margins, replicates=()):
     """Crossed margins, and targets that some positive values meet."""
     rng = np.random.default_rng(seed)
     codes = [rng.permutation(np.arange(24) % count) for count in (3, 4, 2)[:n_margins]]
-    constraints = Constraints.of_margins(codes, rng.uniform(1, 9, 24))
+    constraints = Constraints.of_margins(codes)
     start, other = rng.lognormal(size=(2, *replicates, 24))
     return constraints, start, constraints.sums(other), other
 

@@ -189,13 +189,10 @@ class Benchmark(Adjustment):
         rows, values, (low, high) = estimates.rows, estimates.values, estimates.bounds
         if estimates.floor is not None and estimates.scale is None:
             low = np.maximum(low, estimates.floor)
-        sums = rows.memo(
-            ("sums", repr(self.by)), lambda: Constraints.of_margins([regions.codes], rows.mass)
-        )
-        # Over the sizes, which the multipliers bring back.
-        return sums.project(
-            values, sums.sums(values) + gaps, shares / rows.mass, bounds=(low, high)
-        )
+        sums = rows.memo(("sums", repr(self.by)), lambda: Constraints.of_margins([regions.codes]))
+        totals, ends = values * rows.mass, (low * rows.mass, high * rows.mass)
+        totals = sums.project(totals, sums.sums(totals) + gaps, shares * rows.mass, bounds=ends)
+        return np.clip(totals / rows.mass, low, high)
 
     def _within_reach(
         self, estimates: Estimates, regions: Regions, targets: FloatArray, reported: FloatArray

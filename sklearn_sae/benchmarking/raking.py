@@ -126,7 +126,7 @@ class RakingBenchmark(Benchmark):
     def _constraints(self, rows: Rows) -> Constraints:
         codes = [part._regions(rows).codes for part in self._parts()]
         key = "margins", repr(list(self.margins))
-        return rows.memo(key, lambda: Constraints.of_margins(codes, rows.mass))
+        return rows.memo(key, lambda: Constraints.of_margins(codes))
 
     def _meet(self, estimates: Estimates) -> FloatArray:
         targets, values = self._all_targets(estimates), estimates.values
@@ -136,42 +136,43 @@ class RakingBenchmark(Benchmark):
         return self._project(estimates, targets)
 
     def _project(self, estimates: Estimates, targets: FloatArray) -> FloatArray:
-        rows, constraints = estimates.rows, self._constraints(estimates.rows)
-        seen, unseen, is_amount = Reported.of(estimates, self._sample)
-        rest = (estimates.values - seen) * (unseen > 0)
-        least = _LEAST_SHARE * unseen * (np.abs(rest) @ rows.mass / rows.mass.sum())[..., None]
-        least = np.where(rest.any(), least, unseen)
+        mass, constraints = estimates.rows.mass, self._constraints(estimates.rows)
+        reported = Reported.of(estimates, self._sample)
+        totals, seen, unseen = estimates.values * mass, reported.seen * mass, reported.unseen * mass
+        rest = (totals - seen) * (unseen > 0)
+        least = _LEAST_SHARE * unseen * np.abs(rest).sum(axis=-1, keepdims=True) / mass.sum()
+        least = least if rest.any() else unseen
         low, high = (seen + unseen * np.where(unseen > 0, end, 0.0) for end in estimates.bounds)
-        if is_amount:
+        if reported.is_amount:
             # Where the respondents make up the whole target, a factor of zero is the solution.
             is_spent = targets <= constraints.sums(seen) * (1 + _MET / 10)
             shares = np.where(constraints.touches(is_spent), 0.0, np.maximum(rest, least))
-            bounds = np.maximum(low, seen), high
-            values = constraints.project(seen + shares, targets, shares, "raking", bounds)
-            if not self._require_met(estimates, values, targets).any():
-                return values
+            ends = np.maximum(low, seen), high
+            raked = constraints.project(seen + shares, targets, shares, "raking", ends)
+            if not self._require_met(estimates, raked, targets).any():
+                return np.clip(raked / mass, reported.seen, estimates.bounds[1])
         # A replicate's targets can be out of reach where the survey's own were not.
-        ends = (low, high) if estimates.truth is None else (-np.inf, np.inf)
-        shares = np.maximum(np.abs(rest), least)
-        start = estimates.values if estimates.survey_means is not None else seen + rest
-        values = constraints.project(start, targets, shares, "linear", ends)
-        self._require_met(estimates, values, targets)
-        return values
+        free = (low, high) if estimates.truth is None else (-np.inf, np.inf)
+        start = totals if estimates.survey_means is not None else seen + rest
+        totals = constraints.project(start, targets, np.maximum(np.abs(rest), least), bounds=free)
+        self._require_met(estimates, totals, targets)
+        return totals / mass
 
     def _require_met(
-        self, estimates: Estimates, values: FloatArray, targets: FloatArray
+        self, estimates: Estimates, totals: FloatArray, targets: FloatArray
     ) -> BoolArray:
         """Which targets are missed. Outside the bootstrap, any is an error."""
         rows, constraints = estimates.rows, self._constraints(estimates.rows)
-        reached, sizes = constraints.sums(values), constraints.sizes(values) + np.abs(targets)
+        reached, sizes = constraints.sums(totals), constraints.sizes(totals) + np.abs(targets)
         missed = ~(np.abs(reached - targets) <= _MET * sizes)
         if not missed.any() or estimates.truth is not None:
             return missed
         floor, names = Reported.of(estimates, self._sample).floor, self._names(rows)
         cause = "Fully observed domains cannot move, and the others stay within y's range."
-        if floor is not None and (targets < constraints.sums(floor) * (1 - _MET)).any():
-            reached = constraints.sums(floor)
-            missed, cause = targets < reached * (1 - _MET), "Its respondents alone reported that."
+        if floor is not None:
+            least = constraints.sums(floor * rows.mass)
+            if (short := targets < least * (1 - _MET)).any():
+                reached, missed, cause = least, short, "Its respondents alone reported that."
         worst = sorted(np.flatnonzero(missed), key=lambda j: -abs(reached[j] - targets[j]))
         texts = (f"{names[j]} ({reached[j]:.8g} for a target of {targets[j]:.8g})" for j in worst)
         raise ValueError(

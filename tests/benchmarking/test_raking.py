@@ -108,10 +108,10 @@ def test_nested_margins_and_means_are_met(job):
 
 def test_a_share_stays_within_what_its_respondents_allow(job):
     y, sizes = (job.survey["y"] > 20) * 1.0, job.frame.to_pandas()["N"]
-    targets = {by: 0.85 * sizes.groupby(by).sum() for by in CELLS}
-    model = job.fit(sae.LogisticEBP(), RakingBenchmark(targets), y=y)
-    table = estimate(model, job.frame, mse=None)
-    most = table["N"] - (1 - y).groupby([job.survey[by] for by in CELLS]).sum()
+    cases = y.groupby([job.survey[by] for by in CELLS])
+    most = sizes - cases.size() + cases.sum()
+    targets = {by: (0.95 * most + 0.05 * cases.sum()).groupby(by).sum() for by in CELLS}
+    table = estimate(job.fit(sae.LogisticEBP(), RakingBenchmark(targets), y=y), job.frame, mse=None)
     assert (table["total"] <= most + 1e-9).all()
     assert np.isclose(table["total"], most).sum() > 1
     assert_allclose(table["total"].groupby("trade").sum(), targets["trade"], rtol=1e-10)
@@ -172,7 +172,7 @@ def test_errors_of_given_targets_reach_the_margins(job, chain):
         return table["mse"] * table["N"] ** 2
 
     assert_allclose(variances(exact_target=True), 0, atol=1e-9)
-    # Five errors whose sum is known keep 4/5 of their variance. Their mean has 800 degrees of freedom.
+    # Five errors whose sum is known keep 4/5 of their variance. Here are 800 such draws.
     found = variances(target_variance={"region": 0.0, "trade": 1e4})
     assert_allclose(found.mean(), 8e3, rtol=4 * np.sqrt(2 / 800))
 
@@ -231,7 +231,7 @@ def test_a_benchmark_that_undoes_another_warns_and_one_that_keeps_it_does_not(jo
         ("batches", sae.PfeffermannBarnardBenchmark),
         ("batches", sae.PSWBenchmark),
         ("refits", sae.MLCBenchmark),
-        ("refits", lambda total: RakingBenchmark({"half": {0: total * 0.9, 1: total * 0.1}})),
+        ("refits", RakingBenchmark),
     ],
 )
 @settings(max_examples=3)
@@ -239,8 +239,9 @@ def test_a_benchmark_that_undoes_another_warns_and_one_that_keeps_it_does_not(jo
 def test_no_total_or_limit_falls_below_what_was_reported(chain, benchmark, seed, share):
     firms = register(seed, spread=0.7, giant=3000)
     job = surveyed(firms, seed)
-    total = job.seen.sum() + share * (firms["y"].sum() - job.seen.sum())
-    model = job.fit(*CHAINS[chain](), benchmark(total))
+    totals = job.seen + share * (firms.groupby(CELLS)["y"].sum() - job.seen)
+    total, margins = totals.sum(), {by: totals.groupby(by).sum() for by in CELLS}
+    model = job.fit(*CHAINS[chain](), benchmark(margins if benchmark is RakingBenchmark else total))
     for by, seen in [(None, job.seen), ("region", job.seen.groupby("region").sum())]:
         table = estimate(model, job.frame, by=by, n_resamples=20, random_state=0)
         assert (table[["estimate", "lower"]].min(axis=1) * table["N"] >= seen * (1 - 1e-12)).all()

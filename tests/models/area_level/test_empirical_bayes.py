@@ -274,7 +274,7 @@ def test_a_domain_that_is_observed_whole_keeps_its_mean(mse):
 
 
 def skewed_firms(seed, count=60):
-    """Domains whose means differ thirtyfold, a third of their units zero, and 15% of them sampled."""
+    """Domains whose means differ thirtyfold, a third of their units zero and 15% sampled."""
     rng = np.random.default_rng(seed)
     d = np.repeat(range(count), rng.integers(30, 300, count))
     x = rng.lognormal(rng.normal(2, 0.8, count)[d], 0.8)
