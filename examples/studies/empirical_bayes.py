@@ -39,6 +39,8 @@ def populations():
         yield name, units, features, plans
     swiss = pd.read_csv(SHARED / "populations/swiss.csv.gz")
     yield "swiss", swiss, ["inhabitants", "hectares"], {"simple random": SimpleRandom(400)}
+    farms = pd.read_csv(SHARED / "populations/farms.csv.gz")
+    yield "farms", farms, ["log_acres", "log_farms"], {"simple random": SimpleRandom(600)}
     names = {"county": "domain", "district": "cluster", "api00": "y"}
     schools = pd.read_csv(SHARED / "reference/api/population.csv").rename(columns=names)
     plans = {"simple random": SimpleRandom(600), "two-stage": TwoStagePPS(80, 8, "cluster")}

@@ -1,6 +1,7 @@
 """Direct estimates of a skewed amount, which vary the more the higher their level is."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -11,6 +12,7 @@ from ._direct_estimates import DirectEstimates
 
 # The values over which the variance function's share is averaged, under a uniform prior.
 _SHARES = np.arange(0.05, 1, 0.1)
+_SCORES = np.arange(-4.5, 5, 1.0)  # between which a draw's normal score is interpolated
 
 
 def largest_share(y: FloatArray) -> float:
@@ -71,11 +73,22 @@ class GammaErrors:
     stretch: FloatArray
     floor: FloatArray
 
+    @cached_property
+    def _moments(self) -> tuple[FloatArray, FloatArray]:
+        """The gamma's mean and standard deviation. An estimate at its floor leaves room above."""
+        sd = self.stretch * np.sqrt(self.normal.mse)
+        return np.maximum(self.centre - self.floor, sd / 2), sd
+
+    @cached_property
+    def _normal_quantiles(self) -> FloatArray:
+        """At ``_SCORES``. Averaging over the variances gives that model heavier tails."""
+        assert self.normal.interval is not None
+        limits = np.array([self.normal.interval(each) for each in _SCORES[_SCORES > 0]])
+        return np.concatenate([limits[::-1, 0], limits[:, 1]]).T
+
     def at_scores(self, scores: float | FloatArray) -> FloatArray:
         """The quantiles that a standard normal variable has at these scores."""
-        sd = self.stretch * np.sqrt(self.normal.mse)
-        # An estimate at its floor still leaves room above it.
-        mean = np.maximum(self.centre - self.floor, sd / 2)
+        mean, sd = self._moments
         shape = np.where(sd > 1e-6 * mean, mean / np.where(sd > 0, sd, 1.0), 1e6) ** 2
         tail = special.ndtr(-np.abs(scores))
         quantiles = np.where(
@@ -87,17 +100,20 @@ class GammaErrors:
 
     def from_normal(self, draws: FloatArray) -> FloatArray:
         """True means, from the normal model's."""
-        sd = np.sqrt(self.normal.mse)
-        return self.at_scores((draws - self.centre) / np.where(sd > 0, sd, np.inf))
+        pairs = zip(draws.T, self._normal_quantiles, strict=True)
+        return self.at_scores(np.array([np.interp(*pair, _SCORES) for pair in pairs]).T)
 
     def error(self) -> AnalyticError:
         """Where the density is highest at the floor, the interval starts there."""
         values, loadings = np.maximum(self.centre, self.floor), self.normal.loadings
-        is_steep = (values - self.floor) ** 2 < self.stretch**2 * self.normal.mse
+        mean, sd = self._moments
+        is_steep, bias = mean < sd, self.floor + mean - values
 
         def interval(multiplier: float | FloatArray) -> tuple[FloatArray, FloatArray]:
             lower = np.where(is_steep, self.floor, self.at_scores(-multiplier))
             return np.minimum(lower, values), np.maximum(self.at_scores(multiplier), values)
 
         loadings = None if loadings is None else loadings * self.stretch[:, None]
-        return AnalyticError(self.normal.diagonal * self.stretch**2, loadings, interval=interval)
+        return AnalyticError(
+            self.normal.diagonal * self.stretch**2 + bias**2, loadings, interval=interval
+        )

@@ -292,7 +292,7 @@ def test_default_covers_a_skewed_amount_at_every_level_and_beats_the_plain_scale
         X, y, frame, truth = skewed_firms(seed)
         for scale in ("auto", "identity"):
             table = estimate(make_pipeline(Direct(), EmpiricalBayes(scale=scale)).fit(X, y), frame)
-            is_high = truth > truth.quantile(0.8)
+            is_high = frame.to_pandas()["x"].rank(pct=True) > 0.8
             covered = truth.between(table["lower"], table["upper"])
             squares = np.mean((table["estimate"] - truth) ** 2)
             found.append([covered.mean(), covered[is_high].mean(), squares])
