@@ -15,6 +15,7 @@ del STEPS["MixedEffectsClassifier"]
 # Constructor arguments, for the steps that have required ones.
 ARGUMENTS = {
     "MixedEffectsRegressor": lambda: {"estimator": LinearRegression()},
+    "RakingBenchmark": lambda: {"margins": []},
 }
 
 

@@ -44,7 +44,7 @@ def draw_true_values(
             draws = _from_replicates(estimates, values, reporting.spread_of(estimates), drawn)
         else:
             draws = drawn.truth
-    return np.clip(draws, *estimates.bounds)
+    return reporting.above_floor(estimates, np.clip(draws, *estimates.bounds))
 
 
 def _from_formula(

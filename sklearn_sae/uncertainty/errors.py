@@ -10,6 +10,7 @@ from ..base.descriptions import AnalyticError
 from ..carriers.estimates import Estimates
 from ..exceptions import ResamplingWarning, warn
 from .bootstrap import bootstrap, posterior_simulator
+from .direct_figures import with_design_errors
 from .intervals import analytic_interval, bootstrap_interval, posterior_interval, reach_the_ends
 from .jackknife import jackknife
 from .reporting import Reporting
@@ -76,6 +77,9 @@ def measure(
             )
         else:
             lower, upper = posterior_interval(values, drawn.replicates, level, simultaneous)
+        if method == "auto":
+            found = with_design_errors(estimates, reporting, level, simultaneous, mse, lower, upper)
+            mse, lower, upper = found
     lower, upper = np.clip(lower, *estimates.bounds), np.clip(upper, *estimates.bounds)
     if (
         notes["mse"] in ("bootstrap", "posterior")
@@ -85,7 +89,7 @@ def measure(
         lower, upper = reach_the_ends(
             lower, upper, estimates.bounds, reporting.total(estimates.rows.size)
         )
-    return Errors(mse, lower, upper, notes)
+    return Errors(mse, reporting.above_floor(estimates, lower), upper, notes)
 
 
 def root_mse(estimates: Estimates) -> FloatArray:
