@@ -42,7 +42,7 @@ class Constraints:
 
     def touches(self, flagged: BoolArray) -> BoolArray:
         """Which values are in a flagged sum."""
-        return _times(self._unsigned.T, flagged * 1.0) > 0
+        return _times(self._unsigned.T, flagged.astype(np.float64)) > 0
 
     def project(
         self,

@@ -155,7 +155,7 @@ class Benchmark(Adjustment):
             # On top of the model's error comes the target's: as stated, or as the move shows it.
             added = (adjusted - values) ** 2
             if self._knows_error:
-                added = sum(part._variance_of_means(rows) for part in self._parts())
+                added = sum((part._variance_of_means(rows) for part in self._parts()), 0 * added)
             spread = np.sqrt(spread**2 + added)
         floor = Reported.of(estimates, self._sample.on_scale(None)).floor
         return replace(estimates, values=adjusted, spread=spread, floor=floor)
@@ -163,16 +163,13 @@ class Benchmark(Adjustment):
     def _meet(self, estimates: Estimates) -> FloatArray:
         """The new values. No amount ends below what its respondents reported."""
         rows, regions = estimates.rows, self._regions(estimates.rows)
-        targets, floor = (
-            self._targets(estimates, regions),
-            Reported.of(estimates, self._sample).floor,
-        )
+        targets = self._targets(estimates, regions)
+        floor = Reported.of(estimates, self._sample).floor
         if floor is not None:
             if self._knows_error and estimates.truth is not None:  # which the targets then follow
                 floor = np.fmin(floor, estimates.truth)
-            targets = self._within_reach(
-                estimates, regions, targets, regions.sum(floor * rows.mass)
-            )
+            reported = regions.sum(floor * rows.mass)
+            targets = self._within_reach(estimates, regions, targets, reported)
             estimates = replace(estimates, floor=floor)
         gaps = targets - regions.sum(estimates.values * rows.mass)
         adjusted = self._benchmark(estimates, regions, gaps)

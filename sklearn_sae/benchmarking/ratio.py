@@ -64,6 +64,8 @@ class RatioBenchmark(Benchmark):
                     "VarianceWeightedBenchmark adds instead of multiplying.",
                     BenchmarkWarning,
                 )
-        is_amount = estimates.floor is not None and estimates.scale is None
-        shares = np.maximum(estimates.values, 0.0) if is_amount else estimates.values
+        shares = estimates.values
+        if estimates.floor is not None and estimates.scale is None:
+            # An amount whose sign is not its total's would end negative, so it stays at its floor.
+            shares = np.maximum(shares * regions.spread(np.sign(totals)), 0.0)
         return self._share(estimates, regions, gaps, shares)
