@@ -3,8 +3,8 @@
 from typing import Any
 
 # Raised whenever what a stored object holds changes, with a migration in its ``_upgrade``.
-# Format 1 is that of release 0.1.0, which stamped only its steps.
-STORED_FORMAT = 2
+# Format 1 is that of release 0.1.0, which stamped only its steps, and format 2 that of 0.2.0.
+STORED_FORMAT = 3
 
 
 class Stored:

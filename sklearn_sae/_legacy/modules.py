@@ -14,6 +14,7 @@ _PACKAGES = ("data", "_nested_error", _ENGINE)
 _MOVED = {
     **{f"_old_{name}": f"_legacy.{name}" for name in ("blocks", "modules", "parquet")},
     _ENGINE: "mixed",
+    "models.poverty._calibration": "_legacy.discarded",
     **{
         f"{_ENGINE}.{name}": f"mixed.{name}"
         for name in "factor field inference marginal mixture parameters quadrature search".split()  # noqa: SIM905

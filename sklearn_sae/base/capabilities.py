@@ -44,7 +44,7 @@ class CanBeSimulatedInBatches(Protocol):
 class HasPosterior(Protocol):
     """Gives errors and limits with no refit, where every later step can take many replicates."""
 
-    def _posterior_simulator(self, rows: Rows) -> BatchSimulator:
+    def _posterior_simulator(self, rows: Rows) -> BatchSimulator | None:
         """A function that draws true values given the survey, with the estimates held fixed."""
 
 

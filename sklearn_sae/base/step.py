@@ -30,6 +30,8 @@ class Step(Stored, BaseEstimator):
 
     # False for a step that never looks at X, so that a frame need not hold its columns.
     _reads_features: ClassVar[bool] = True
+    # True for a step that leaves rows without a size as they are.
+    _needs_sizes: ClassVar[bool] = False
     # True for a step whose y may hold labels. It then gets their codes, and ``sample.classes``.
     # With "always", numbers are labels too.
     _takes_classes: ClassVar[bool | str] = False
@@ -38,10 +40,11 @@ class Step(Stored, BaseEstimator):
     # 0.1.0. A step stored by that release gets it when it is loaded.
     _released_behaviour: ClassVar[dict[str, Any]] = {}
 
+    # Attributes that ``_fit`` reuses if they are there, as they are in a replicate. They hold work
+    # that does not depend on y, or a point to start from. ``fit`` removes them first.
+    _prepared: ClassVar[tuple[str, ...]] = ()
+
     _sample: Sample  # what the step was fitted on
-    # True in a copy that is fitted again, as in a bootstrap replicate. It still holds the earlier
-    # fit, so it can reuse what does not depend on y, and skip checks that only give warnings.
-    _is_refit = False
     _fitted_params: dict[str, object] | None = None  # a snapshot, taken by fit
     _fit_warnings: tuple[tuple[str, str], ...] = ()  # each one's kind and text, for the report
     _is_unchecked = False  # whether a parameter that applies at once was set since
@@ -132,6 +135,7 @@ class Step(Stored, BaseEstimator):
                 state[name] = self._released_behaviour.get(name, parameter.default)
 
     def _restore(self, state: dict[str, Any]) -> None:
+        state.pop("_is_refit", None)  # of format 2
         BaseEstimator.__setstate__(self, state)
         if "_sample" in state and "_fitted_params" not in state:  # stored by release 0.1.0
             self._record_params()
@@ -225,9 +229,10 @@ class Step(Stored, BaseEstimator):
         sample = read_sample(X, y, groups, sample_weight, **extras)
         # Fitted on the side, so that a failure leaves this step as it was.
         fitted = copy.copy(self)
-        for name in [name for name in vars(fitted) if name.endswith("_") and name[0] != "_"]:
-            delattr(fitted, name)
-        fitted._is_refit = fitted._is_unchecked = False
+        for name in list(vars(fitted)):
+            if name in self._prepared or (name.endswith("_") and name[0] != "_"):
+                delattr(fitted, name)
+        fitted._is_unchecked = False
         if is_routing():
             sample = self._follow_requests(sample, X, groups)
         warn_of_codes_in_arguments(sample)
@@ -265,7 +270,6 @@ class Step(Stored, BaseEstimator):
     def _refit(self, sample: Sample) -> Self:
         """A copy fitted to a sample that is already accepted, as in a bootstrap replicate."""
         fitted = copy.copy(self)
-        fitted._is_refit, fitted._sample = self.__sklearn_is_fitted__(), sample
-        fitted._fitted_params = None
+        fitted._sample, fitted._fitted_params = sample, None
         fitted._fit(sample)
         return fitted

@@ -54,6 +54,7 @@ class Benchmark(Adjustment):
     """Base class of the benchmarks. ``_benchmark`` is required, or else ``_meet``."""
 
     _takes_batches: ClassVar[bool] = True
+    _needs_sizes = True
     _chance_gaps: FloatArray | float = 0.0
     # False where a replicate's error can be large just when the model's spread is small.
     _keeps_spread: ClassVar[bool] = True

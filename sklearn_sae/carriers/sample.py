@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from ..base import Model, Predictor, Step
     from ..sampling.design import Design
 
-_APART_FROM_UNITS = {"y", "original_y", "scale", "steps", "model"}
+_APART_FROM_UNITS = {"y", "original_y", "scale", "steps", "model", "is_simulated"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,6 +47,8 @@ class Sample(Carrier):
         The fitted steps so far, and the one among them that makes the estimates.
     clusters
         The clusters to which the model gives effects, or None.
+    is_simulated
+        Whether it is a bootstrap's, whose own error is far larger than a fit's last digits.
     given
         The user's table before any feature transformer. A model keeps only what it needs of it.
     inside
@@ -73,6 +75,7 @@ class Sample(Carrier):
     model: "Model | None" = None
     clusters: Clusters | None = None
     given: Table | None = None
+    is_simulated: bool = False
     inside: BoolArray | None = None
     classes: pd.Index | None = None
 
@@ -97,6 +100,11 @@ class Sample(Carrier):
     def feature_range(self) -> FloatArray:
         """The lowest and the highest value of each column of X, as two rows."""
         return np.array([(column.min(), column.max()) for column in self.X.T]).T
+
+    @property
+    def is_shifted_amount(self) -> bool:
+        """Whether y is never negative, though its transform's inverse can be."""
+        return self.scale is not None and self.scale.shift > 0 and self.original_y.min() >= 0
 
     @property
     def n_outside(self) -> int:

@@ -17,6 +17,7 @@ from .survey_figure import survey_figure
 # The lowest values are thrown far if they end this many standard deviations below the others, and
 # raise the variance by this factor.
 _FAR_SPREADS, _INFLATION = 4.0, 1.25
+_MANY_ZEROS, _TWO_PART = 0.15, "For an amount with zeros, use TwoPart."
 # A national figure is far if it is off by both this factor and this many standard errors.
 _FAR_FACTOR, _FAR_ERRORS = 1.5, 4.0
 
@@ -37,7 +38,16 @@ def _thrown(y: FloatArray, scale: BoxCox) -> tuple[BoolArray, float] | None:
 
 def _advice(y: FloatArray, lowest: BoolArray) -> str:
     shift = np.quantile(y[~lowest], 0.25) - min(y.min(), 0)
-    return f"Use a shift near the size of the small values, such as shift={shift:.3g}."
+    advice = f"Use a shift near the size of the small values, such as shift={shift:.3g}."
+    return _TWO_PART if _has_many_zeros(y) else advice
+
+
+def _has_many_zeros(y: FloatArray) -> bool:
+    """In an amount, and not among the small values of a count or a score."""
+    zeros = np.count_nonzero(y == 0)
+    if y.min() != 0 or zeros < _MANY_ZEROS * len(y) or zeros == len(y):
+        return False
+    return zeros > 3 * np.count_nonzero(y == y[y > 0].min())
 
 
 def warn_if_shift_distorts(sample: Sample, scale: BoxCox, owner: str) -> None:
@@ -50,6 +60,12 @@ def warn_if_shift_distorts(sample: Sample, scale: BoxCox, owner: str) -> None:
             f"y at or below {y[lowest].max():g} (such as zeros) up to {distance:.0f} standard "
             "deviations below the others. That inflates the model's variance, and can bias "
             f"back-transformed means and poverty rates. {_advice(y, lowest)}",
+            TransformWarning,
+        )
+    elif _has_many_zeros(y):
+        warn(
+            f"{np.mean(y == 0):.0%} of y is zero, which no shift in {owner} makes normal. Means "
+            f"can then be far off, with intervals that do not show it. {_TWO_PART}",
             TransformWarning,
         )
 

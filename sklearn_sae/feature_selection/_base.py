@@ -156,7 +156,7 @@ class Selection(Support, Model):
         return float({"aic": 2.0, "bic": np.log(count)}.get(self.criterion, self.criterion))  # type: ignore[arg-type]
 
     def _fit(self, sample: Sample) -> None:
-        if self._is_refit:
+        if "model_" in vars(self):
             self._fit_replicate(sample)
             return
         self._sample = sample = replace(sample, table=None)
@@ -193,7 +193,7 @@ class Selection(Support, Model):
         return replace(estimates, steps=(*estimates.steps[:-1], self))
 
     def _estimate(self, rows: Rows, with_spread: bool = False) -> Estimates:
-        if self._is_refit:
+        if self._sample.is_simulated:
             all_candidates(rows, self._search)  # so that a lack shows whatever a replicate chooses
         rows = rows_for(self.model_, rows, self._search)
         return self._in_place(self.model_._estimate(rows, with_spread))

@@ -7,7 +7,6 @@ import numpy as np
 
 from .._arrays import FloatArray, IntArray
 from ..base import run_chain
-from ..benchmarking._benchmark import Benchmark
 from ..carriers.estimates import Estimates
 from ..exceptions import collect_warnings
 from ..pipeline import _leaves
@@ -68,7 +67,7 @@ class Judge:
             table = take_rows(sample, test).table
             of_units = fitted.predict(table, groups=sample.domains.take(codes))
             # A benchmark leaves single units as they are, so they get their domain's change.
-            steps = [step for step in estimates.steps if not isinstance(step, Benchmark)]
+            steps = [step for step in estimates.steps if not step._needs_sizes]
             if len(steps) < len(estimates.steps):
                 of_units = of_units + of_domains - run_chain(steps, estimates.rows).values[row]
         except FAILURES:

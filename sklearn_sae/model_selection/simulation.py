@@ -13,7 +13,6 @@ from .._arrays import BoolArray, FloatArray
 from ..exceptions import TransformWarning, collect_warnings, warn
 from ..inputs.limits import require_memory
 from ..inputs.messages import listing
-from ..models.design_based.direct import Direct
 from ..parallel import run_tasks, seed_sequence
 from ..pipeline import _leaves
 from ..uncertainty.table import estimate
@@ -153,10 +152,7 @@ class _Replicates:
                 "It estimates an indicator, but the truth is the mean of y. Pass truth=, such as "
                 "lambda y: (y < threshold).mean() for a head count."
             )
-        if (
-            any(isinstance(step, Direct) and step.denominator for step in _leaves(model))
-            and case.truth_is_mean
-        ):
+        if any(vars(step).get("denominator") for step in _leaves(model)) and case.truth_is_mean:
             raise ValueError("It estimates a ratio, but the truth is the mean of y. Pass truth=.")
         fitted = fit_clone(model, case.sample)
         if method is not None:

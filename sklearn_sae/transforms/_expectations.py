@@ -70,7 +70,8 @@ class _BlockSums:
         if self.shape is not None and own.any():
             span = self._span(variance)
             expect = Expectation(self.shape, block.values, centre, shared, np.sqrt(own), span)
-            mean, square = expect(inverse), expect(lambda t: inverse(t) ** 2)
+            z = (self.shape.scale or scale).inverse(expect.points) + scale.shift
+            mean, square = expect.of_values(z), expect.of_values(z**2)
         else:
             spread, (mean, square) = np.sqrt(shared + own), np.zeros((2, len(centre)))
             for node, weight in zip(_NODES, _WEIGHTS, strict=True):
@@ -142,7 +143,7 @@ class Expectations:
     ) -> FloatArray:
         errors = sigma2_e * np.ones(self.groups)
         variance = effect_variance + self.x_variance
-        if self.scale.power != 0:
+        if self.scale.power != 0 or (self.shape is not None and self.shape.scale is not None):
             sums = partial(self._block_sums(errors).by_quadrature, self.scale, effect, variance)
             return total(self.units.blocks, sums)
         powers = np.array([[1.0], [2.0]])

@@ -38,11 +38,14 @@ def require_positive_shifted(sample: Sample, shift: float, owner: str) -> None:
     wrong = sample.y + shift <= 0
     if wrong.any():
         index = sample.domains.take(sample.codes) if sample.labelled else None
+        lowest = sample.y.min()
+        shifted = f"a shift above {0 - lowest:g} by about the size of the small values"
+        advice = f"pass {shifted}, or use LogTransform(shift='auto')"
+        if lowest == 0:
+            advice = f"for an amount with zeros, use TwoPart. If they are few, pass {shifted}"
         raise ValueError(
             f"{owner} needs y + shift to be positive, but it is zero or negative in "
-            f"{name_rows(wrong, index)}. The smallest y is {sample.y.min():g}: pass a shift above "
-            f"{0 - sample.y.min():g} by about the size of the small values, or use "
-            "LogTransform(shift='auto')."
+            f"{name_rows(wrong, index)}. The smallest y is {lowest:g}: {advice}."
         )
 
 
@@ -149,8 +152,15 @@ class ScaleLikelihood:
         excess = y - y.min()
         unit = excess.mean()
         offset, inside = _peak(lambda x: self(excess / unit, 0.0, np.exp(x)), _LOG_OFFSETS)
+        ties = np.count_nonzero(excess == 0)
+        if not inside and offset < 0 and ties > 1:
+            raise ValueError(
+                f"shift='auto' has no answer here: {ties} units share the smallest y, so the "
+                "likelihood rises without end as their log falls, and the estimates would explode. "
+                "For an amount with zeros, use TwoPart. Otherwise give the shift."
+            )
         if not inside:
-            cause = "many units share the smallest y" if offset < 0 else "y is not skewed right"
+            cause = "one y is far below the others" if offset < 0 else "y is not skewed right"
             warn(
                 f"The best shift is at the end of the range searched, as happens when {cause}. A "
                 "log may not suit this y: check the residuals, or give the shift.",
@@ -162,10 +172,11 @@ class ScaleLikelihood:
 class ChosenTransform(Transform):
     """A transform that can choose its own parameter by the likelihood."""
 
-    _likelihood: ScaleLikelihood
+    _prepared = ("_likelihood",)
+    _likelihood: ScaleLikelihood | None = None
 
     def _likelihood_of(self, sample: Sample) -> ScaleLikelihood:
         """A bootstrap replicate has the same units, and reuses the likelihood of the first fit."""
-        if not (self._is_refit and sample.codes is self._likelihood._codes):
+        if self._likelihood is None or sample.codes is not self._likelihood._codes:
             self._likelihood = ScaleLikelihood(sample, type(self).__name__)
         return self._likelihood

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from .._arrays import FloatArray
-from ..base import Adjustment, Model
-from ..base.capabilities import CanBeSimulated, DescribesUnobserved, offered, require
+from ..base import Adjustment
+from ..base.capabilities import DescribesUnobserved, offered, require
 from ..base.descriptions import Replicate, Simulator
 from ..carriers.draws import Draws
 from ..carriers.estimates import Estimates
@@ -17,8 +17,8 @@ from ..carriers.sample import Sample
 from ..exceptions import ApproximationWarning, SizeWarning, warn
 from ..inputs.messages import name_domains
 from ..inputs.parameters import check_choice
-from ..models._common.capabilities import HasErrorShape, HasUnitModel
-from ..models._common.error_shape import ERRORS
+from ..models._common.capabilities import HasErrorShape
+from ..models._common.error_shape import ERRORS, ErrorShape, errors_in_use
 from ._calibration import calibrated_totals
 from ._covariance import for_rows, pooled_variance, read_covariances
 from ._expectations import Expectations
@@ -68,7 +68,7 @@ class BackTransform(Adjustment):
     Attributes
     ----------
     errors_ : {"normal", "empirical"}
-        The distribution in use.
+        The kind that has the larger share in the distribution.
 
     Examples
     --------
@@ -84,7 +84,8 @@ class BackTransform(Adjustment):
     """
 
     _released_behaviour = {"errors": "normal"}
-    _reshaped: Model | None = None  # the model with empirical errors, where those are in use
+    _shape: ErrorShape | None = None
+    _is_shifted_amount = False
 
     def __init__(
         self, correction: str | None = "best", *, covariance: Any = None, errors: str = "auto"
@@ -122,6 +123,7 @@ class BackTransform(Adjustment):
                 raise ValueError("errors='empirical' is for correction='best' only.")
             refusal = f"errors='empirical' needs residuals that {model} does not give. Use EBLUP."
             require(sample.fitted_model, HasErrorShape, refusal)
+        self._is_shifted_amount = sample.is_shifted_amount
         self._covariances = (
             None if self.covariance is None else read_covariances(self.covariance, sample)
         )
@@ -129,15 +131,22 @@ class BackTransform(Adjustment):
 
     def _fit(self, sample: Sample) -> None:
         model = offered(sample.fitted_model, HasErrorShape) if self.correction == "best" else None
-        self._reshaped = None if model is None else model._with_errors(self.errors)
-        self.errors_ = "normal" if self._reshaped is None else "empirical"
+        self._shape = None if model is None else model._unit_model().error_shape(self.errors)
+        self.errors_ = errors_in_use(self._shape)
 
-    def _empirical_model(self, estimates: Estimates) -> Model | None:
-        """The model with empirical errors that suits these rows, if such errors are in use."""
+    def _upgrade(self, state: dict[str, Any], stored_format: int) -> None:
+        super()._upgrade(state, stored_format)
+        if state.pop("_reshaped", None) is not None:
+            model = state["_sample"].fitted_model._unit_model()
+            state["_shape"] = model.error_shape(state["_fitted_params"]["errors"])
+
+    def _shape_for(self, estimates: Estimates) -> ErrorShape | None:
+        """The distribution of the errors that suits these rows; None for normal ones."""
         rows = estimates.rows
-        if self._reshaped is None or rows.sizes is None or rows.census is not None:
-            return self._reshaped
-        return require(estimates.model, HasErrorShape)._with_errors("empirical", in_bins=False)
+        if self._shape is None or rows.sizes is None or rows.census is not None:
+            return self._shape
+        model = require(estimates.model, HasErrorShape)._unit_model()
+        return model.error_shape(self.errors, in_bins=False)
 
     def _assumes_normal_errors(self) -> bool:
         return self.errors == "normal" and self.correction == "best"
@@ -146,8 +155,9 @@ class BackTransform(Adjustment):
         return self.correction not in (*_AREA_FORMS, "model_calibration")
 
     def _model_simulator(self, estimates: Estimates) -> Simulator | None:
-        model = self._empirical_model(estimates)
-        return None if model is None else require(model, CanBeSimulated)._simulator(estimates.rows)
+        if (shape := self._shape_for(estimates)) is None:
+            return None
+        return require(estimates.model, HasErrorShape)._shaped_simulator(estimates.rows, shape)
 
     def _passed_on(self) -> Sample:
         return super()._passed_on().on_scale(None)
@@ -156,9 +166,8 @@ class BackTransform(Adjustment):
         """The unobserved units, and each row's variance of x'b if it comes from no census."""
         rows, scale = estimates.rows, estimates.model._sample.scale
         assert scale is not None
-        model = self._empirical_model(estimates)
-        units = require(model or estimates.model, DescribesUnobserved)._unobserved(rows)
-        shape = None if model is None else require(model, HasUnitModel)._unit_model().shape
+        units = require(estimates.model, DescribesUnobserved)._unobserved(rows)
+        shape = self._shape_for(estimates)
         if units.has_unit_variances and self.correction in _ONE_VARIANCE:
             raise ValueError(
                 f"correction={self.correction!r} needs one unit variance for all units. Use "
@@ -214,6 +223,10 @@ class BackTransform(Adjustment):
                 " Check the units of the frame's features, and that any benchmark target before "
                 "this step is a total of the transformed y."
             )
+        if self._is_shifted_amount and rows.unit_level:
+            floor = np.maximum(rows.seen_totals(sample, sample.original_y), 0.0) / rows.size
+            estimates = replace(estimates, bounds=(0.0, np.inf), floor=floor)
+            values = np.maximum(values, floor)
         spread = None if estimates.spread is None else estimates.spread * slope
         return replace(
             estimates,

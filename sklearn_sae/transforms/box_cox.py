@@ -65,7 +65,7 @@ class BoxCoxTransform(ChosenTransform):
     def _fit(self, sample: Sample) -> None:
         require_positive_shifted(sample, self.shift, type(self).__name__)
         if self.power == "auto":
-            near = self.power_ if self._is_refit else None
+            near = vars(self).get("power_")
             self.power_: float = self._likelihood_of(sample).best_power(sample.y, self.shift, near)
         else:
             self.power_ = float(self.power)

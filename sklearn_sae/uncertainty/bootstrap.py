@@ -140,7 +140,7 @@ class _Refits(_Runner):
         replicate = self.simulate(rng)
         for truth_map in self.truth_maps:
             replicate = replicate._replace(truth=truth_map(rng, replicate))
-        sample = replicate.sample
+        sample = replicate.sample.evolve(is_simulated=True)
         counts["n_clipped"] += 0 if sample.scale is None else sample.scale.count_outside(sample.y)
         estimates = run_chain(self._refit(sample), self.rows, True, replicate.truth, rng)
         return replace(estimates, values=estimates.values[None])

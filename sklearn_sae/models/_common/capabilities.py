@@ -3,7 +3,9 @@
 from typing import Protocol, runtime_checkable
 
 from ..._arrays import FloatArray
-from ...base import Model
+from ...base.descriptions import Simulator
+from ...carriers.rows import Rows
+from .error_shape import ErrorShape
 from .unit_model import UnitModel
 
 
@@ -11,11 +13,11 @@ from .unit_model import UnitModel
 class HasErrorShape(Protocol):
     """Lets ``BackTransform`` use the residuals' distribution, in its bootstrap too."""
 
-    def _with_errors(self, errors: str, in_bins: bool = True) -> Model | None:
-        """A copy whose ``UnitModel`` has the shape that ``errors`` asks for; None for normal.
+    def _unit_model(self) -> UnitModel:
+        """As in ``HasUnitModel``."""
 
-        Bins of the fixed part are of no use where only the domains' mean features are known.
-        """
+    def _shaped_simulator(self, rows: Rows, shape: ErrorShape | None) -> Simulator:
+        """As in ``CanBeSimulated``, with errors of this shape."""
 
 
 @runtime_checkable

@@ -1,7 +1,7 @@
 """What the models of units share that can give each cluster an effect of its own."""
 
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -43,6 +43,7 @@ class ClusteredModel(Model):
     _released_behaviour = {"cluster_effects": False, "variance_floor": False}
     __metadata_request__fit = {"clusters": True, "design": True}
 
+    _prepared: ClassVar[tuple[str, ...]] = ("_least_ratios",)
     cluster_effects: bool
     _had_clusters = False
     _least_ratios = (0.0, 0.0)
@@ -120,7 +121,7 @@ class ClusteredModel(Model):
 
     def _set_floor(self, wanted: bool, has_effects: bool) -> None:
         """Find the least ratios of variances that errors are measured at. They ignore y."""
-        if not self._is_refit:
+        if "_least_ratios" not in vars(self):
             for_u, for_v = smallest_ratios(self._sample)
             self._least_ratios = for_u * (wanted and has_effects), for_v * wanted
 
@@ -129,7 +130,7 @@ class ClusteredModel(Model):
         clusters = self._sample.clusters
         self.sigma2_u_, self.random_effects_ = float(effects.sigma2_u), effects.domain
         self.sigma2_cluster_, self.cluster_effects_ = float(effects.sigma2_cluster), effects.cluster
-        if not self._is_refit:
+        if "clusters_" not in vars(self):
             self.clusters_ = (
                 _NO_CLUSTERS.view() if clusters is None else clusters.index(self._sample.domains)
             )

@@ -1,22 +1,37 @@
 """The distribution of the unit errors, taken from the residuals where it is not normal."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import special
 
 from ..._arrays import FloatArray, IntArray
 from ..._kernels.tables import inverse_cdf
+from .matching import Matched
 from .normality import bin_edges, chance_if_normal
 
 ERRORS = ("auto", "normal", "empirical")
 
-# A normal model is kept unless residuals as odd as the survey's have less than this chance.
-_SIGNIFICANT = 0.005
+# The residuals' share rises from 0 to 1 as the p-value of normal errors falls between these.
+_DOUBTED, _REJECTED = 0.05, 0.0005
 _SD_STEPS = 32
 # Beyond this many residuals, those in one cell are merged. Their variance falls by 5 in a million.
 _MOST_UNMERGED, _CELLS_PER_SD = 16_384, 128
+
+
+def empirical_share(errors: str, residuals: FloatArray, fixed: FloatArray) -> float:
+    """How far the parameter ``errors`` follows the residuals. It moves smoothly with them."""
+    if errors == "normal" or not residuals.max() > residuals.min():
+        return 0.0
+    if errors == "empirical":
+        return 1.0
+    p_value = max(chance_if_normal(residuals, fixed), _REJECTED)
+    return max(float(np.log(p_value / _DOUBTED) / np.log(_REJECTED / _DOUBTED)), 0.0)
+
+
+def errors_in_use(shape: "ErrorShape | None") -> str:
+    """The fitted attribute ``errors_``: the kind that has the larger share."""
+    return "empirical" if shape is not None and shape.share >= 0.5 else "normal"
 
 
 def standardise(residuals: FloatArray, weights: FloatArray | None) -> FloatArray:
@@ -40,24 +55,16 @@ class ErrorShape:
 
     Each bin has its own spread, which makes up for a variance that follows the fixed part, and may
     have its own mean, which makes up for a fixed part that bends. Residuals are sorted by bin, then
-    by value, and ``chances`` add up to 1 in each bin.
+    by value, and ``chances`` add up to 1 in each bin. The residuals have this ``share`` of those
+    chances, and normal errors the rest. ``scale`` replaces the sample's way back to y.
     """
 
     edges: FloatArray
     bins: IntArray
     values: FloatArray
     chances: FloatArray
-
-    @classmethod
-    def choose(
-        cls, errors: str, residuals: FloatArray, fixed: FloatArray, weights: FloatArray | None
-    ) -> "ErrorShape | None":
-        """What the parameter ``errors`` asks for; None stands for normal errors."""
-        if errors == "normal" or not residuals.max() > residuals.min():
-            return None
-        if errors == "auto" and chance_if_normal(residuals, fixed) > _SIGNIFICANT:
-            return None
-        return cls.of(standardise(residuals, weights), fixed, weights)
+    share: float = 1.0
+    scale: Matched | None = None
 
     @classmethod
     def of(cls, values: FloatArray, fixed: FloatArray, weights: FloatArray | None) -> "ErrorShape":
@@ -108,14 +115,25 @@ class ErrorShape:
             self.edges, self.bins, self.values - self.means.take(self.bins), self.chances
         )
 
-    def bends(self) -> bool:
-        """Whether the bins' means differ by more than chance."""
-        variances = self.bin_means(self.chances * self.centred().values ** 2)
+    def with_shrunk_means(self) -> "ErrorShape":
+        """Each bin's mean is shrunk by the positive-part rule of James and Stein."""
+        centred = self.centred()
+        variances = self.bin_means(self.chances * centred.values**2)
         if not len(self.edges) or not variances.all():
-            return False
-        return bool(
-            special.chdtrc(len(self.edges), np.sum(self.means**2 / variances)) < _SIGNIFICANT
-        )
+            return centred
+        kept = max(1 - len(self.edges) / max(np.sum(self.means**2 / variances), 1e-300), 0.0)
+        return replace(self, values=centred.values + kept * self.means.take(self.bins))
+
+    def mixed_with_normal(self, share: float) -> "ErrorShape":
+        """An error is one of these with the chance ``share``, and else standard normal."""
+        if share == 1:
+            return self
+        count = len(self.edges) + 1
+        bins = np.r_[self.bins, np.arange(count).repeat(len(NORMAL.values))]
+        values = np.r_[self.values, np.tile(NORMAL.values, count)]
+        chances = np.r_[share * self.chances, np.tile((1 - share) * NORMAL.chances, count)]
+        order = np.lexsort((values, bins))
+        return ErrorShape(self.edges, bins[order], values[order], chances[order], share)
 
     def bin_of(self, fixed: FloatArray) -> IntArray:
         """The bin of units with these fixed parts."""

@@ -1,6 +1,5 @@
 """Expectations for many units whose errors are distributed as the residuals are."""
 
-import copy
 from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
@@ -57,8 +56,6 @@ class Expectation:
     Given the ``starts`` of runs of units, ``effect_variance`` and ``sd`` have one value per run.
     A table that ``is_coarse`` suits a replicate, whose truth and estimate share its error.
     """
-
-    _chances: FloatArray | None = None
 
     def __init__(
         self,
@@ -119,19 +116,18 @@ class Expectation:
         ends = limit / self._width - self._first + 0.5 - np.arange(self._size)
         return self._of_cells(np.minimum(np.maximum(ends, 0.0), 1.0))
 
-    def pooled(self, weights: FloatArray | None) -> "Expectation":
-        """That of one unit drawn from these, which must not be in runs. It needs no table."""
+    def pooled_quantiles(self, weights: FloatArray | None, levels: FloatArray) -> FloatArray:
+        """The quantiles of one unit drawn from these, which must not be in runs."""
         shares = np.ones(len(self._place)) if weights is None else weights
         table = np.zeros((*self._filter.shape[:-1], self._size))
         places = self._sd_place, self._effect_place, self._bins, self._place
         add_to_table(table, *places, shares / shares.sum())
-        pooled, spectrum = copy.copy(self), fft.rfft(table) * self._filter.conj()
-        pooled._chances = fft.irfft(spectrum.sum(axis=(0, 1, 2)), self._size)[None]
-        return pooled
+        spectrum = fft.rfft(table) * self._filter.conj()
+        chances = np.maximum(fft.irfft(spectrum.sum(axis=(0, 1, 2)), self._size), 1e-15)
+        ends = (self._first + np.arange(self._size) + 0.5) * self._width
+        return np.interp(levels, chances.cumsum(), ends)
 
     def _of_cells(self, means: FloatArray) -> FloatArray:
-        if self._chances is not None:
-            return self._chances @ means
         table = fft.irfft(self._filter * fft.rfft(means), self._size)
         out, by_run = np.empty(len(self._place)), (self._sd_place, self._effect_place)
         interpolate(table, self._starts, *by_run, self._bins, self._place, out)

@@ -82,7 +82,7 @@ class PopulationDraws:
         """The survey of that population."""
         model, shape, errors = self.model, self.model.shape, self.draws.per_unit(rng)
         errors = errors if shape is None else shape.draw(model.sample_fixed, ndtr(errors))
-        return model.sample.with_y(model.sample_fixed + drawn.effects + drawn.sd * errors)
+        return model.surveyed(model.sample_fixed + drawn.effects + drawn.sd * errors)
 
     def replicate(self, sample: Sample, truth: FloatArray, drawn: Drawn) -> Replicate:
         """The population, as the bootstrap takes it."""

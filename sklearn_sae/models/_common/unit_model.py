@@ -11,9 +11,12 @@ from ...base.descriptions import Unobserved
 from ...carriers.groups import Groups
 from ...carriers.rows import Rows
 from ...carriers.sample import Sample
+from ...scales import BoxCox
 from .._census.unobserved import Blocks, CensusBlocks, at_means, fixed_parts, taken_out
 from .effects import Effects, Shrinkage, clusters_or_domains
-from .error_shape import ErrorShape
+from .error_shape import ErrorShape, empirical_share, standardise
+from .expectation import Expectation
+from .matching import Matched
 from .unit_variance import UnitVariance
 
 # Gives the variances of domains and of clusters in one bootstrap population.
@@ -73,11 +76,41 @@ class UnitModel:
         of_domains *= np.sqrt(weights.domain_precision * weights.domain_left / self.sigma2_e)
         return of_units * np.sqrt(precision / self.sigma2_e), of_domains
 
-    def residual_shape(self, errors: str, in_bins: bool) -> ErrorShape | None:
-        """The distribution of the errors that the parameter ``errors`` asks for."""
-        if errors == "normal" or not self.sigma2_e > 0:
+    def error_shape(self, errors: str, in_bins: bool = True) -> ErrorShape | None:
+        """The distribution that the parameter ``errors`` asks for; None for normal errors.
+
+        Bins of the fixed part are of no use where only the domains' mean features are known.
+        """
+        sample, fixed = self.sample, self.sample_fixed * in_bins
+        if errors == "normal" or not self.sigma2_e > 1e-12 * sample.y.var():
             return None
-        return ErrorShape.choose(errors, self.residuals, self.sample_fixed * in_bins, self.weights)
+        share = empirical_share(errors, self.residuals, fixed)
+        if not share:
+            return None
+        shape = ErrorShape.of(standardise(self.residuals, self.weights), fixed, self.weights)
+        # A bend is a learner's to find, so its bins keep no means.
+        shape = shape.centred() if self.coef is None else shape.with_shrunk_means()
+        shape = shape.mixed_with_normal(share)
+
+        def quantiles(levels: FloatArray) -> FloatArray:
+            centre = self.sample_fixed + self.effects.of_units(sample)
+            sd = np.sqrt(self.unit_variances) * np.ones(len(sample))
+            units = Expectation(shape, fixed, centre, self.effects.variance_of_units(sample), sd)
+            return units.pooled_quantiles(self.weights, levels)
+
+        return replace(shape, scale=Matched.of(sample, self.weights, quantiles, share))
+
+    @property
+    def scale(self) -> BoxCox | Matched | None:
+        """From the model's scale to y, for a unit that is not observed."""
+        return (self.shape and self.shape.scale) or self.sample.scale
+
+    def surveyed(self, t: FloatArray) -> Sample:
+        """The survey whose units were drawn at these values on the model's scale."""
+        if self.shape is None or self.shape.scale is None:
+            return self.sample.with_y(t)
+        y, own = self.shape.scale.inverse(t), self.sample.scale
+        return self.sample.evolve(y=y if own is None else own.forward(y), original_y=y)
 
     def group_variances(self, groups: Groups) -> FloatArray:
         """``sigma2_e`` times each group's factor."""

@@ -1,10 +1,7 @@
 """What the estimators built on the nested-error model share."""
 
-import copy
-from dataclasses import dataclass, replace
 from functools import partial
-from operator import is_
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
@@ -20,31 +17,17 @@ from ...inputs.parameters import check_choice, check_flag
 from .._census.packed import Linear
 from .._common.clustered import ClusteredModel
 from .._common.effects import Effects
-from .._common.error_shape import ErrorShape, standardise
 from .._common.summary import Summary, information_criteria
 from .._common.unit_model import UnitModel, VarianceDraw
 from .._common.unit_variance import UnitVariance
+from .._common.working import Working
 from . import mse
 from .design import Regressors
 from .fit import METHODS, NestedErrorFit
 from .statistics import ClusterStatistics
 from .summary import summarise_linear
 from .two_level import TwoLevelFit
-from .variance_fit import VarianceTerms, domain_factors, fit_variance
-
-_BACKFITS = 2
-_SPREADS_DIFFER = 0.2  # a lenient test, since the spreads are shrunk anyway
-
-
-@dataclass(frozen=True, eq=False)
-class _Held:
-    """A ``UnitModel`` with what it was made from. It is large, so a pickle leaves it out."""
-
-    parts: tuple[object, ...]
-    model: UnitModel
-
-    def __reduce__(self) -> tuple[type[None], tuple[()]]:
-        return type(None), ()
+from .variance_fit import VarianceTerms, fit_variance
 
 
 class NestedErrorModel(ClusteredModel):
@@ -62,12 +45,11 @@ class NestedErrorModel(ClusteredModel):
 
     _methods: ClassVar[tuple[str, ...]] = tuple(METHODS)
 
+    _prepared = (*ClusteredModel._prepared, "_state")
     _state: NestedErrorFit | TwoLevelFit
     _terms: VarianceTerms | None = None
     _in_mean: BoolArray | None = None  # the columns of X that get a coefficient, if not all
     _variance: UnitVariance | None = None
-    _shape: ErrorShape | None = None  # set only in a copy, by _with_errors
-    _held: _Held | None = None
 
     def _check_params(self) -> None:
         super()._check_params()
@@ -83,8 +65,9 @@ class NestedErrorModel(ClusteredModel):
         return sample
 
     def _regressors(self, sample: Sample, precision: FloatArray = NO_WEIGHTS) -> Regressors:
-        if self._terms is None and self._is_refit and self._state.regressors.serves(sample):
-            return self._state.regressors
+        earlier = vars(self).get("_state")
+        if self._terms is None and earlier is not None and earlier.regressors.serves(sample):
+            return earlier.regressors
         return Regressors(sample, self.fit_intercept, precision, self._in_mean)
 
     def _fit_two_levels(
@@ -100,8 +83,7 @@ class NestedErrorModel(ClusteredModel):
         if self._terms is not None:
             method = "ml" if self.method == "ml" else "reml"
             unweighted = partial(self._fit_two_levels, sample, method, False)
-            # A replicate's error is far larger than what the last digits would change.
-            tolerance = 1e-2 if self._is_refit else 1e-8
+            tolerance = 1e-2 if sample.is_simulated else 1e-8
             self._variance, converged = fit_variance(sample, self._terms, unweighted, tolerance)
         return converged
 
@@ -120,7 +102,7 @@ class NestedErrorModel(ClusteredModel):
     def _fit(self, sample: Sample) -> None:
         converged = self._fit_variance(sample)
         fit = self._state = self._solve(sample)
-        fit.converged &= converged
+        self.converged_ = fit.converged = bool(fit.converged and converged)
         fixed, variance = self._fixed, self._variance
         self.coef_ = fixed.coef if self._in_mean is None else fixed.coef[self._in_mean]
         self.intercept_ = float(fixed.level - fixed.centre @ fixed.coef)
@@ -138,6 +120,24 @@ class NestedErrorModel(ClusteredModel):
             np.ones(len(sample.domains)) if variance is None else variance.factors
         )
         self._warn_about_variances()
+
+    def _question_fit(self) -> None:
+        if self._terms is not None and self._terms.choose and (gap := self._gap_to_survey()):
+            raise ValueError(
+                f"With variance='auto', the fit follows the units that vary least, and its mean is "
+                f"{gap:.0%} of y's size off the survey's own. The mean is not linear in the "
+                "features. For an amount, use TwoPart; otherwise drop variance='auto'."
+            )
+
+    def _gap_to_survey(self) -> float:
+        """The mean residual as a share of y's size, if it is both large and clearly not zero."""
+        sample, model = self._sample, self._unit_model()
+        residuals = sample.y - model.sample_fixed - model.effects.of_units(sample)
+        shares = np.ones(len(sample)) if model.weights is None else model.weights
+        shares = shares / shares.sum()
+        gap, size = abs(shares @ residuals), shares @ np.abs(sample.y - shares @ sample.y)
+        error = np.linalg.norm(shares * (residuals - shares @ residuals))
+        return float(gap / size) if gap > max(4 * error, size / 4) else 0.0
 
     @property
     def _fixed(self) -> Linear:
@@ -159,10 +159,7 @@ class NestedErrorModel(ClusteredModel):
     def _unit_model(self) -> UnitModel:
         """The fit, as predictions and bootstrap populations need it."""
         sample, fit = self._sample, self._state
-        parts = sample, fit, self._variance, self._shape
-        if self._held is not None and all(map(is_, self._held.parts, parts)):
-            return self._held.model
-        model = UnitModel(
+        return UnitModel(
             sample=sample,
             fixed=fit.fixed if isinstance(fit, NestedErrorFit) else fit.fixed.__call__,
             sample_fixed=fit.fixed(sample.X),
@@ -171,49 +168,7 @@ class NestedErrorModel(ClusteredModel):
             coef=self._fixed.coef,
             variance=self._variance,
             weights=sample.weights if fit.is_weighted else None,
-            shape=self._shape,
         )
-        if self._is_refit:  # a replicate asks several times; the user's own model stays small
-            self._held = _Held(parts, model)
-        return model
-
-    def _with_errors(self, errors: str, in_bins: bool = True) -> Self | None:
-        sample, model, other = self._sample, self._unit_model(), copy.copy(self)
-        shape = model.residual_shape(errors, in_bins)
-        if shape is None:
-            return None
-        bends, other._shape = shape.bends(), shape.centred()
-        # The coefficients and effects have taken up part of the bend. They are fitted again
-        # without it, or that part would count twice.
-        other._is_refit, bend = True, np.zeros(len(sample))
-        for _ in range(_BACKFITS if bends else 0):
-            bend = shape.means[shape.bin_of(model.sample_fixed)] * np.sqrt(model.unit_variances)
-            other._sample = sample.evolve(y=sample.y - bend)
-            other._state = other._solve(other._sample)
-            model = other._unit_model()
-            bend /= np.sqrt(model.unit_variances)
-            values = standardise(model.residuals, model.weights) + bend
-            shape = other._shape = ErrorShape.of(values, model.sample_fixed, model.weights)
-        other._sample = sample
-        if not (self._terms and self._terms.by_domain):
-            other._allow_domain_spreads(model, bend, in_bins)
-        return other
-
-    def _allow_domain_spreads(self, model: UnitModel, bend: FloatArray, in_bins: bool) -> None:
-        """Errors that are not normal are seldom alike in all domains, so each may have a spread."""
-        shape, fixed, residuals = self._shape, model.sample_fixed * in_bins, model.residuals
-        assert shape is not None
-        typical = shape.bin_means(np.abs(shape.centred().values))[shape.bin_of(fixed)]
-        sizes = np.abs(residuals) / np.where(typical > 0, typical, 1.0)
-        factors, factor_variance, chance = domain_factors(self._sample, sizes)
-        if chance > _SPREADS_DIFFER or not factor_variance > 0:
-            return
-        variance = self._variance or UnitVariance.equal(self._sample)
-        self._variance = replace(variance, factors=factors, factor_variance=factor_variance)
-        roots = np.sqrt(factors)[self._sample.codes]
-        values = (standardise(residuals, model.weights) + bend) / roots
-        shape = ErrorShape.of(values, fixed, model.weights)
-        self._shape = shape if bend.any() else shape.centred()
 
     def _variance_draw(self) -> VarianceDraw:
         """The variances of a bootstrap population. An estimate near zero is not taken as true."""
@@ -230,6 +185,13 @@ class NestedErrorModel(ClusteredModel):
         if isinstance(fit, NestedErrorFit):
             return mse.spread(fit, rows)
         return self._unit_model().rough_error(rows, self._least_ratios)
+
+    def _working_before_fit(self, sample: Sample) -> Working | None:
+        return Working(sample.y, None, True) if self._terms is None else None
+
+    def _working(self) -> Working:
+        sample, variance = self._sample, self._variance
+        return Working(sample.y, None if variance is None else 1 / variance.of_survey(sample), True)
 
     def _fixed_residuals(self) -> tuple[FloatArray, FloatArray]:
         sample = self._sample

@@ -17,7 +17,7 @@ from ...inputs.parameters import check_flag
 from ...mixed.inference import Inference, Nodes, System, Targets, single_node
 from ...mixed.mixture import Posterior
 from ...mixed.parameters import Variance
-from ...scales import Scale
+from ...scales import Logit, Scale
 from .._common.regression_basis import RegressionBasis
 from .._common.summary import Summary, information_criteria, r_squared, summarise_in_basis
 from ._base import AreaLevelModel
@@ -40,6 +40,7 @@ class EffectsModel(AreaLevelModel):
     # The domains that a fit needs beyond one per coefficient.
     _spare_domains: ClassVar[int] = 2
 
+    _prepared = ("_basis_for",)
     _link: Scale = Scale()
     _basis: RegressionBasis
     _basis_for: tuple[object, ...] = ()  # what it was made from, which replicates share
@@ -79,7 +80,7 @@ class EffectsModel(AreaLevelModel):
         return summarise_in_basis(self._title(), self._basis, names, coef, covariance, statistics)
 
     def _title(self) -> str:
-        method = self._method()
+        method = self._as_fitted()._method()
         return f"{type(self).__name__} by {'Bayes' if method == 'bayes' else method.upper()}"
 
     def _method(self) -> str:
@@ -128,15 +129,23 @@ class EffectsModel(AreaLevelModel):
                 "Use fewer features."
             )
         units = sample.X, sample.codes, self.fit_intercept
-        if self._is_refit and self._basis_for and all(map(is_, self._basis_for, units)):
+        if self._basis_for and all(map(is_, self._basis_for, units)):
             return
         X = self._by_domain(sample.X) if self._has_one_period else sample.X
         self._basis = RegressionBasis.of(X, self.fit_intercept, sample.feature_names)
         self._basis_for = units
 
     def _variance(self, typical: float) -> Variance:
-        """A variance parameter with this model's prior."""
-        return Variance(typical, 0.0 if self._is_bayes() else PRIOR_POWER)
+        """A variance parameter with this model's prior.
+
+        Few events leave a variance on the log or logit scale so open that a flat prior would decide.
+        """
+        rate = 1.0 if self._counts_events() else 0.0
+        return Variance(typical, 0.0 if self._is_bayes() else PRIOR_POWER, rate)
+
+    def _counts_events(self) -> bool:
+        """Whether the effects' standard deviation has the default exponential prior."""
+        return self._is_bayes() and "trials" in self._sample.extras and self._link == Logit()
 
     def _infer(self, system: System, has_exact: bool = False) -> None:
         self._inference = inference = Inference(system, self._method() != "ml", has_exact)

@@ -14,6 +14,7 @@ from ...inputs.parameters import check_choice
 from ...mixed.inference import System
 from ...mixed.panel import Effects, LinearSystem, Panel
 from ...scales import SCALES, Arcsine, Scale
+from .._common.working import HasWorkingModel, Working
 from ._base import name_flagged
 from ._effects_model import EffectsModel
 from ._populations import Populations
@@ -166,6 +167,18 @@ class NormalErrorModel(EffectsModel):
             self.sampling_variance_, self.sampling_variance_.max()
         )
         return self._link.variance(self._moments(rows)[0], variance)
+
+    def _withholds(self, capability: type) -> bool:
+        return capability is HasWorkingModel and not self._has_one_period
+
+    def _working_before_fit(self, sample: Sample) -> Working | None:
+        if "trials" in sample.extras:
+            return None
+        return Working.of_direct(self._link.forward(sample.y), sample.extras["variance"])
+
+    def _working(self) -> Working:
+        assert self._seen is not None
+        return Working.of_direct(*self._seen)
 
     def _fixed_residuals(self) -> tuple[FloatArray, FloatArray]:
         y = self._link.forward(self._sample.y) if self._seen is None else self._seen[0]

@@ -19,6 +19,7 @@ from ...inputs.parameters import check_choice, check_flag
 from ...inputs.tables import read_numbers
 from ...mixed.marginal import MarginalSystem
 from ...scales import SCALES, Scale
+from .._common.working import Working
 from ._base import name_flagged
 from ._count_family import Counts, set_apart
 from ._effects_model import EffectsModel
@@ -128,6 +129,9 @@ class CountEBP(EffectsModel):
     def _method(self) -> str:
         return self.method
 
+    def _counts_events(self) -> bool:
+        return not self._is_bayes()
+
     def _scale(self) -> Scale:
         return _LINKS[self.family]
 
@@ -236,6 +240,13 @@ class CountEBP(EffectsModel):
             BoundaryWarning,
         )
         return replace(system, ridge=_RIDGE)
+
+    def _working_before_fit(self, sample: Sample) -> Working | None:
+        return None
+
+    def _working(self) -> Working:
+        codes = self._sample.codes
+        return Working.of_direct(self._linearised[codes], self.sampling_variance_[codes])
 
     def _fixed_residuals(self) -> tuple[FloatArray, FloatArray]:
         y = self._linearised[self._sample.codes]

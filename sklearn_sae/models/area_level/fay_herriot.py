@@ -264,7 +264,7 @@ class FayHerriot(NormalErrorModel):
         self._name_coefficients(self._coef)
         if not self._has_formula:
             self._nodes = single_node(np.array([self.sigma2_u_]))
-            if not self._is_refit:  # a replicate seldom needs it
+            if not self._sample.is_simulated:  # a replicate seldom needs it
                 self._inference = self._posterior_inference()
 
     def _posterior_inference(self) -> Inference:

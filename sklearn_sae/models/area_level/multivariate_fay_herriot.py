@@ -21,6 +21,7 @@ from ...mixed.panel import Effects, LinearSystem, Panel
 from ...mixed.parameters import Correlation, Variance
 from .._common.regression_basis import RegressionBasis
 from .._common.summary import Summary, summarise
+from .._common.working import HasWorkingModel
 from ._indicators import with_indicators
 from ._normal_model import NormalErrorModel
 
@@ -152,6 +153,9 @@ class MultivariateFayHerriot(NormalErrorModel):
             "sampling_covariance": sampling_covariance,
         }
         return self._fit_inputs(X, y, groups, sample_weight, sample_size=sample_size, **errors)
+
+    def _withholds(self, capability: type) -> bool:
+        return capability is HasWorkingModel
 
     def _check_params(self) -> None:
         super()._check_params()

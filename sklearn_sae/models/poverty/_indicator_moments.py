@@ -31,7 +31,7 @@ def draw_totals(average: Average, draws: MomentDraws, units: Units, line: Line) 
     """A draw of each row's total of it."""
     mean = expected(average, units, line)
     if not isinstance(average, Poverty):
-        least = -np.inf if units.scale is None else -units.scale.shift
+        least = -np.inf if units.scale is None else units.scale.bounds[0]
         return draws.above(least, mean, units.variance())
     if average.order == 0:
         return draws.successes(mean)

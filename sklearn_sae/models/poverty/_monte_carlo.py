@@ -17,6 +17,7 @@ from ...scales import BoxCox
 from .._census.linked import LinkedCensus
 from .._census.packed import Linear, PackedBlock
 from .._common.error_shape import ErrorShape
+from .._common.matching import Matched
 from .._common.unit_variance import UnitVariance
 
 _VALUES_AT_ONCE = 2**17
@@ -149,7 +150,7 @@ class Simulation(NamedTuple):
     spread: FloatArray
     n_clusters: FloatArray
     shape: ErrorShape | None
-    scale: BoxCox | None
+    scale: BoxCox | Matched | None
     line: float
 
     def run(

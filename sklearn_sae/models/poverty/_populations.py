@@ -88,7 +88,7 @@ class IndicatorSimulator:
             + drawn.effects
             + drawn.sd * (ndtri(shares) if shape is None else shape.draw(fixed, shares))
         )
-        order, y = np.argsort(t.ravel()), (sample.scale or Scale()).inverse(t.ravel())
+        order, y = np.argsort(t.ravel()), (self.model.model.scale or Scale()).inverse(t.ravel())
         weights = np.ones(len(y)) if sample.weights is None else np.tile(sample.weights, _COPIES)
         return self.rule.of_weighted(y[order], weights[order])
 
@@ -106,8 +106,7 @@ class IndicatorSimulator:
         reach = 1.0 if shape is None else 1 + np.abs(shape.values).max()
         ends = centres.min() / unit - reach, centres.max() / unit + reach
         median = unit * np.array(brentq(excess, *ends, xtol=2e-12 if shape is None else 1e-4))
-        median = median if sample.scale is None else sample.scale.inverse(median)
-        return float(median)
+        return float((self.model.model.scale or Scale()).inverse(median))
 
     def _totals(
         self, rng: np.random.Generator, drawn: Drawn, y: FloatArray, line: Line

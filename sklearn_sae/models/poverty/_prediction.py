@@ -1,6 +1,5 @@
 """What a fitted nested-error model says about indicators."""
 
-from collections.abc import Mapping
 from functools import cached_property, partial
 
 import numpy as np
@@ -128,7 +127,7 @@ class IndicatorModel:
             spread,
             n_clusters,
             self.shape,
-            self.sample.scale,
+            self.model.scale,
             float(np.mean(line)),
         )
 
@@ -146,14 +145,12 @@ class IndicatorModel:
             values[name] = np.clip(total / mass, *average.bounds)
         return np.array([values[name] for name in self.names])
 
-    def predict(
-        self, line: Line, shifts: Mapping[int, float], n_draws: int, seed: int, is_replicate: bool
-    ) -> FloatArray:
+    def predict(self, line: Line, n_draws: int, seed: int, is_replicate: bool) -> FloatArray:
         """Each indicator's expectation given the survey."""
         effects, y = self.model.effects.of_groups(self.groups), self.sample.original_y
         errors = self.model.group_variances(self.groups)
         law = self.law(effects.mean, effects.unit_variance, errors, is_replicate)
-        totals = self._totals(law._replace(shifts=shifts), line, is_replicate)
+        totals = self._totals(law, line, is_replicate)
         if not self.simulated:
             return self.assemble(totals, [], y, line)
         shortcut = self.rows._memo.get(ReplicateShortcut) if is_replicate else None

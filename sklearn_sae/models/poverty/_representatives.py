@@ -16,6 +16,7 @@ from scipy.special import ndtri
 from ..._arrays import FloatArray, IntArray
 from ..._kernels.representatives import compose, pick_evenly
 from ...indicators.definitions import Indicator
+from ...scales import Scale
 from .._census.condensed import CondensedCensus
 from .._census.linked import LinkedCensus
 from .._census.packed import PackedBlock
@@ -119,7 +120,7 @@ class Sources:
     """The sources under one model, whose ``lines`` have the condensed census's fixed parts."""
 
     def __init__(self, ranking: Ranking, model: UnitModel, lines: PackedBlock) -> None:
-        self.ranking, self.shape, self.scale = ranking, model.shape, model.sample.scale
+        self.ranking, self.shape, self.scale = ranking, model.shape, model.scale
         self._lines, count = lines.reals[0], len(ranking.group)
         self._bins, self._relative = np.zeros(count, dtype=np.int8), _NONE
         if model.shape is not None:
@@ -134,7 +135,10 @@ class Sources:
 
     def fixed(self, t: FloatArray) -> FloatArray:
         """Each source's fixed part, given the survey's y on the model's scale."""
-        return np.concatenate([self._lines, t[self.ranking.observed], [np.inf]])
+        t = t[self.ranking.observed]
+        if self.shape is not None and (matched := self.shape.scale) is not None:
+            t = matched.forward((matched.base or Scale()).inverse(t))  # so that they keep their y
+        return np.concatenate([self._lines, t, [np.inf]])
 
     def populations(
         self,

@@ -1,6 +1,5 @@
 """The distribution of a census's units about their fixed part, with normal errors or others."""
 
-from collections.abc import Mapping
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,6 +10,7 @@ from ...scales import BoxCox, Scale
 from .._census.packed import Linear, PackedBlock
 from .._common.error_shape import ErrorShape
 from .._common.expectation import Expectation, Span
+from .._common.matching import Matched
 from .._common.unit_variance import UnitVariance
 from ._normal_units import Line, NormalUnits
 from ._tabulated_units import TabulatedUnits
@@ -19,23 +19,17 @@ _MOST_LINES = 32
 
 
 class EmpiricalUnits:
-    """What ``NormalUnits`` gives, for errors that are distributed as the residuals are.
+    """What ``NormalUnits`` gives, for errors that are distributed as the residuals are."""
 
-    ``shifts`` moves all units on the model's scale, for the poverty measure of each order.
-    """
+    def __init__(self, expect: Expectation, scale: BoxCox | Matched | None) -> None:
+        self.expect, self.scale = expect, scale
 
-    def __init__(
-        self, expect: Expectation, scale: BoxCox | None, shifts: Mapping[int, float]
-    ) -> None:
-        self.expect, self.scale, self.shifts = expect, scale, shifts
-        self._values: dict[float, FloatArray] = {}
-
-    def _y(self, shift: float = 0.0) -> FloatArray:
+    @cached_property
+    def _y(self) -> FloatArray:
         """At the table's points."""
-        if shift not in self._values:
-            self._values[shift] = self.expect.points + shift
-            (self.scale or Scale()).invert(self._values[shift])
-        return self._values[shift]
+        y = self.expect.points.copy()
+        (self.scale or Scale()).invert(y)
+        return y
 
     def outside(self) -> FloatArray:
         """The chance of a value that the transform's inverse moves to a limit."""
@@ -45,7 +39,7 @@ class EmpiricalUnits:
 
     @cached_property
     def _mean(self) -> FloatArray:
-        return self.expect.of_values(self._y())
+        return self.expect.of_values(self._y)
 
     def mean(self) -> FloatArray:
         """``E y``."""
@@ -54,7 +48,7 @@ class EmpiricalUnits:
     def variance(self) -> FloatArray:
         """``Var y``."""
         centre = self._mean.mean()
-        squares = self.expect.of_values((self._y() - centre) ** 2)
+        squares = self.expect.of_values((self._y - centre) ** 2)
         return np.maximum(squares - (self._mean - centre) ** 2, 0.0)
 
     def shortfall(self, line: Line, order: int) -> FloatArray:
@@ -71,11 +65,10 @@ class EmpiricalUnits:
         )
 
     def _shortfall(self, line: float, order: int) -> FloatArray:
-        shift = self.shifts.get(order, 0.0)
         if order == 0:
             limit = float((self.scale or Scale()).forward(np.array(line)))
-            return np.minimum(np.maximum(self.expect.below(limit - shift), 0.0), 1.0)
-        gaps = self.expect.of_values(np.maximum(1 - self._y(shift) / line, 0.0) ** order)
+            return np.minimum(np.maximum(self.expect.below(limit), 0.0), 1.0)
+        gaps = self.expect.of_values(np.maximum(1 - self._y / line, 0.0) ** order)
         return np.maximum(gaps, 0.0)
 
 
@@ -97,7 +90,6 @@ class UnitLaw(NamedTuple):
     unit_variance: UnitVariance | None
     shape: ErrorShape | None
     scale: BoxCox | None
-    shifts: Mapping[int, float] = {}
     typical_sd: float = 0.0
     is_coarse: bool = False
 
@@ -124,4 +116,4 @@ class UnitLaw(NamedTuple):
         expect = Expectation(
             self.shape, linear, centre, own[0], np.sqrt(own[1]), span, starts, self.is_coarse
         )
-        return EmpiricalUnits(expect, self.scale, self.shifts)
+        return EmpiricalUnits(expect, self.shape.scale or self.scale)

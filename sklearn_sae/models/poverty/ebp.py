@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from itertools import compress
 from numbers import Integral
 from typing import Any
 
@@ -15,14 +14,13 @@ from ...carriers.estimates import Estimates
 from ...carriers.rows import Rows
 from ...carriers.sample import Sample
 from ...frames.regions import Regions
-from ...indicators.definitions import Average, Mean, Poverty, read_indicators
+from ...indicators.definitions import Average, Mean, Quantile, read_indicators
 from ...indicators.lines import PovertyLine
 from ...inputs.parameters import check_choice, check_flag
 from ...parallel import seed_sequence
 from .._census.linked import LinkedCensus, warn_if_weights_differ
-from .._common.error_shape import ERRORS
+from .._common.error_shape import ERRORS, ErrorShape, errors_in_use
 from .._nested_error.model import NestedErrorModel
-from ._calibration import Calibration, calibrate
 from ._indicator_moments import rough_error
 from ._populations import IndicatorSimulator
 from ._prediction import IndicatorModel
@@ -68,8 +66,8 @@ class EBP(NestedErrorModel):
         As in ``EBLUP``.
     errors : {"auto", "normal", "empirical"}, default="auto"
         The distribution of the unit errors, which decides a head count. "empirical" takes that of
-        the residuals, in up to five bins of the fitted value. "auto" does so where the residuals
-        are clearly not normal, or their mean or spread differs between those bins.
+        the residuals, in up to five bins of the fitted value, and keeps the survey's heaps.
+        "auto" moves from normal errors to those as the evidence against normal ones grows.
     shortcuts : bool, default=True
         In large domains and regions, and in the bootstrap, find quantiles and inequality from
         representative units, and Box-Cox expectations from tables. False simulates every unit.
@@ -79,7 +77,7 @@ class EBP(NestedErrorModel):
     threshold_ : float or ndarray of shape (n_samples,)
         The poverty line in use, or each survey row's; NaN if no indicator needs one.
     errors_ : {"normal", "empirical"}
-        The distribution in use.
+        The kind that has the larger share in the distribution.
     coef_, intercept_, sigma2_u_, sigma2_e_, domains_, random_effects_, shrinkage_
         As in ``EBLUP``, on the transformed scale.
     sigma2_cluster_, clusters_, cluster_effects_, variance_features_, variance_coef_
@@ -103,8 +101,8 @@ class EBP(NestedErrorModel):
         "errors": "normal",
         "shortcuts": False,
     }
-    _reshaped: NestedErrorModel | None = None  # with empirical errors, where those are in use
-    _calibration = Calibration()
+    _shape: ErrorShape | None = None
+    _is_shifted_amount = False
     _line_column: int | None = None
 
     def __init__(
@@ -155,6 +153,7 @@ class EBP(NestedErrorModel):
         self._is_several = isinstance(self.indicator, list | tuple | Mapping)
         self._line = PovertyLine(self.threshold, self.median_share, self._indicators.values())
         self._seed = int(seed_sequence(self.random_state).generate_state(1)[0])
+        self._is_shifted_amount = sample.is_shifted_amount
         column, self._line_column = self._line.column, None
         if column is None:
             return super()._accept(sample)
@@ -171,33 +170,29 @@ class EBP(NestedErrorModel):
 
     def _upgrade(self, state: dict[str, Any], stored_format: int) -> None:
         super()._upgrade(state, stored_format)
-        if "_indicators" in state:
+        if stored_format == 1 and "_indicators" in state:
             indicators = state["_indicators"].values()
             line = state["threshold"] if state["_needs_line"] else None
             state["_line"] = PovertyLine(line, state["median_share"], indicators)
 
+    def _restore(self, state: dict[str, Any]) -> None:
+        state.pop("_calibration", None)
+        had_shape = state.pop("_reshaped", None) is not None
+        super()._restore(state)
+        if had_shape:  # format 2 held a second model for it
+            self._shape = self._unit_model().error_shape(self._as_fitted().errors)
+
     def _fit(self, sample: Sample) -> None:
         super()._fit(sample)
         self.threshold_ = self._line.of_survey(sample)
-        self._reshaped, self._calibration = None, Calibration()
-        if not self._is_linear():
-            self._reshaped = self._with_errors(self.errors)
-        self.errors_ = "normal" if self._reshaped is None else "empirical"
-        orders = {each.order for each in self._indicators.values() if isinstance(each, Poverty)}
-        if self._reshaped is not None and orders:
-            normal = self._unit_model() if self.errors == "auto" else None
-            model, is_coarse = self._reshaped._unit_model(), self._is_refit and self.shortcuts
-            self._calibration = calibrate(model, normal, self.threshold_, orders, is_coarse)
-
-    @property
-    def _in_use(self) -> NestedErrorModel:
-        return self._reshaped or self
+        self._shape = self._unit_model().error_shape(self.errors)
+        self.errors_ = errors_in_use(self._shape)
 
     def _assumes_normal_errors(self) -> bool:
         return self.errors == "normal" and not self._is_linear()
 
     def _is_linear(self) -> bool:
-        """Whether only the mean of y itself is wanted, which no shape of the errors changes."""
+        """Whether only the mean of y itself is wanted, for which a frame of means will do."""
         is_mean = all(isinstance(each, Mean) for each in self._indicators.values())
         return is_mean and self._sample.scale is None
 
@@ -208,9 +203,10 @@ class EBP(NestedErrorModel):
                 "these rows are single units. Pass DomainFrame.from_units(census, domain=...)."
             )
         census = LinkedCensus.of(self._sample, rows, self.keep_observed, self._is_linear())
+        has_units = rows.sizes is None or rows.census is not None or not self._is_linear()
         return IndicatorModel(
-            self._in_use._unit_model(),
-            self._in_use._fixed,
+            replace(self._unit_model(), shape=self._shape if has_units else None),
+            self._fixed,
             census,
             self._indicators,
             self._line_column,
@@ -226,7 +222,7 @@ class EBP(NestedErrorModel):
     def _predict(self, rows: Rows) -> FloatArray:
         if self._line.is_estimated:
             warn_if_weights_differ(self._sample, rows, "the median that sets the poverty line")
-        if self._is_refit:
+        if self._sample.is_simulated:
             return self._expected(rows)
         # Asked for again with the spread, by the checks and by the bootstrap.
         return rows.memo(
@@ -234,22 +230,8 @@ class EBP(NestedErrorModel):
         ).copy()
 
     def _expected(self, rows: Rows) -> FloatArray:
-        model, (shifts, share) = self._model(rows), self._calibration
-        values = model.predict(self.threshold_, shifts, self.n_draws, self._seed, self._is_refit)
-        if share < 1:
-            blended = [isinstance(each, Poverty) for each in self._indicators.values()]
-            poverty = dict(compress(self._indicators.items(), blended))
-            normal = IndicatorModel(
-                self._unit_model(),
-                self._fixed,
-                model.census,
-                poverty,
-                self._line_column,
-                self.shortcuts,
-            )
-            others = normal.predict(self.threshold_, {}, self.n_draws, self._seed, self._is_refit)
-            values[blended] += (1 - share) * (others - values[blended])
-        return self._shaped(values)
+        options = self.threshold_, self.n_draws, self._seed, self._sample.is_simulated
+        return np.clip(self._shaped(self._model(rows).predict(*options)), *self._bounds())
 
     def _estimate(self, rows: Rows, with_spread: bool = False) -> Estimates:
         estimates = super()._estimate(rows)
@@ -267,7 +249,7 @@ class EBP(NestedErrorModel):
         return replace(estimates, spread=self._shaped(np.array(spread)))
 
     def _simulator(self, rows: Rows) -> Simulator:
-        variances, estimates = self._in_use._variance_draw(), partial(self._predict, rows)
+        variances, estimates = self._variance_draw(), partial(self._predict, rows)
         simulate = IndicatorSimulator(
             self._model(rows), variances, self.threshold_, self._line, estimates, self.n_draws
         )
@@ -282,7 +264,12 @@ class EBP(NestedErrorModel):
         return list(self._indicators) if self._is_several else None
 
     def _bounds(self) -> Any:
-        bounds = [each.bounds for each in self._indicators.values()]
+        bounds = [
+            (0.0, np.inf)
+            if self._is_shifted_amount and isinstance(each, Mean | Quantile)
+            else each.bounds
+            for each in self._indicators.values()
+        ]
         return tuple(self._column(list(ends)) for ends in zip(*bounds, strict=True))
 
     def _is_additive(self) -> bool:

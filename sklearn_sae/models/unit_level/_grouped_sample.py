@@ -71,10 +71,11 @@ class GroupedModel(ClusteredModel):
     """A model that is fitted to a ``GroupedSample``."""
 
     fit_intercept: bool
+    _prepared = (*ClusteredModel._prepared, "_grouped", "_state")
     _grouped: GroupedSample
 
     def _group(self, sample: Sample) -> GroupedSample:
         """A bootstrap replicate has the same units, and reuses the grouping of the first fit."""
-        if not (self._is_refit and self._grouped.regressors.serves(sample)):
+        if "_grouped" not in vars(self) or not self._grouped.regressors.serves(sample):
             self._grouped = GroupedSample(sample, self.fit_intercept)
         return self._grouped

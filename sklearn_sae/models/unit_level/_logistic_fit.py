@@ -91,7 +91,7 @@ class _Likelihood:
         self.value = integrate_effects(
             self.logit, y, weights, starts, at[-1], rule, log_weights, self.nodes, self.posterior
         )
-        self.value += np.log(at[-1]) if adjusted else 0.0
+        self.value += np.log(max(at[-1], 1e-300)) if adjusted else 0.0
 
     def moved(self, at: FloatArray) -> Self:
         return type(self)(self.data, self.nodes.shape[1], at, self.adjusted)

@@ -42,7 +42,7 @@ class ResidualBootstrap:
         rest: FloatArray,
         variances: VarianceDraw,
     ) -> None:
-        sample = self.sample = model.sample
+        sample = model.sample
         self.rows, self.rest, self.shape, self.fixed = (
             rows,
             rest,
@@ -67,7 +67,7 @@ class ResidualBootstrap:
             errors = _pick(self.errors, normals)
         else:
             errors = drawn.sd * self.shape.draw(self.fixed, ndtr(normals))
-        sample = self.sample.with_y(self.fixed + drawn.effects + errors)
+        sample = population.model.surveyed(self.fixed + drawn.effects + errors)
         count = np.minimum(np.floor(left), _DRAWN_ONE_BY_ONE)
         singles = _pick(self.errors, draws.per_row(rng, _DRAWN_ONE_BY_ONE))
         errors = np.sum(singles, axis=0, where=np.arange(_DRAWN_ONE_BY_ONE)[:, None] < count)

@@ -169,9 +169,13 @@ class BayesPredictor(Model):
                 f"The unit variance is estimated at zero{where}: y fits exactly, so the MSE is 0.",
                 BoundaryWarning,
             )
-        elif (
+
+    def _question_fit(self) -> None:
+        sample = self._sample
+        is_exact = np.all(self.sigma2_e_ <= 1e-24 * np.var(sample.y))
+        if (
             self.pooled
-            and not self._is_refit
+            and not is_exact
             and _domains_differ(sample, sample.y - self._sample_fixed())
         ):
             warn(

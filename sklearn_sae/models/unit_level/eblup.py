@@ -17,6 +17,7 @@ from ...base.descriptions import (
 )
 from ...carriers.estimates import Estimates
 from ...carriers.rows import Rows
+from .._common.error_shape import ErrorShape
 from .._common.populations import MeanSimulator
 from .._nested_error import mse, prediction, two_level_mse
 from .._nested_error.fit import NestedErrorFit
@@ -144,7 +145,10 @@ class EBLUP(NestedErrorModel):
         return self._unit_model().plug_in(other._unit_model(), rows)
 
     def _simulator(self, rows: Rows) -> Simulator:
-        return MeanSimulator(self._unit_model(), rows, self._variance_draw())
+        return self._shaped_simulator(rows, None)
+
+    def _shaped_simulator(self, rows: Rows, shape: ErrorShape | None) -> Simulator:
+        return MeanSimulator(replace(self._unit_model(), shape=shape), rows, self._variance_draw())
 
     def _batch_simulator(self, rows: Rows) -> BatchSimulator | None:
         if isinstance(self._state, TwoLevelFit):

@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..._arrays import FloatArray
 from ..._kernels.logistic import expected_probabilities
-from ...base.descriptions import Replicate, Simulator
+from ...base.descriptions import BatchSimulator, Replicate, Simulator
 from ...carriers.estimates import Estimates
 from ...carriers.groups import Groups
 from ...carriers.rows import Rows
@@ -26,6 +26,8 @@ from .._common.clustered import read_clusters
 from .._common.populations import PopulationDraws
 from .._common.summary import Summary, information_criteria, r_squared
 from .._common.unit_model import UnitModel
+from .._common.working import Working
+from ..generalized.glmm import GLMM
 from ._grouped_sample import GroupedModel
 from ._logistic_fit import MAX_SIGMA, LogisticFit, fit_logistic, normal_rule
 from ._logistic_two_level import fit_logistic_two_level
@@ -39,7 +41,8 @@ class LogisticEBP(GroupedModel):
     The model is ``logit P(y = 1) = x'b + u``, fitted by maximum likelihood with adaptive
     Gauss-Hermite quadrature. Each unobserved unit's probability is averaged over what the survey
     says of its domain's u (Jiang and Lahiri 2001). For a new unit, ``predict`` gives that
-    probability.
+    probability. The errors in ``estimate`` are measured against the posterior of
+    ``GLMM("binomial")``, which allows for more than this model does.
 
     Parameters
     ----------
@@ -144,7 +147,7 @@ class LogisticEBP(GroupedModel):
         units, weights = self._grouped, np.ones(len(sample))
         if sample.clusters is not None:
             n_nodes = 1 if self.n_nodes == 1 else max(5, (self.n_nodes + 2) // 3)
-            y, near = sample.y[units.order], self._state if self._is_refit else None
+            y, near = sample.y[units.order], self._state if sample.is_simulated else None
             own = units.weights if self.use_weights else None
             return fit_logistic_two_level(units, y, own, n_nodes, adjusted, near)
         if self.use_weights and sample.weights is not None:
@@ -159,6 +162,7 @@ class LogisticEBP(GroupedModel):
         intercept, self.coef_ = units.basis.to_original(fit.coef)
         self.intercept_ = float(intercept)
         self._set_effects(fit.all_effects)
+        self.converged_ = bool(fit.converged)
         self._set_floor(True, units.has_effects)
         self._report(sample)
 
@@ -221,6 +225,16 @@ class LogisticEBP(GroupedModel):
         totals = census.totals(self._fixed, evaluate, 1)[0] + census.observed_totals(self._sample.y)
         return np.clip(census.groups.by_row(totals) / rows.mass, 0.0, 1.0)  # against rounding only
 
+    def _working_before_fit(self, sample: Sample) -> Working | None:
+        return None
+
+    def _working(self) -> Working:
+        sample = self._sample
+        fitted = self._fixed(sample.X) + self._state.all_effects.of_units(sample)
+        chance = np.clip(expit(fitted), 1e-6, 1 - 1e-6)
+        precision = chance * (1 - chance)
+        return Working(fitted + (sample.y - chance) / precision, precision, False)
+
     def _as_normal(self, fit: LogisticFit) -> UnitModel:
         """On the logit scale, a unit is like a normal one with the variance 1 / (p (1 - p))."""
         sample, linear, effects = self._sample, self._grouped.fixed(fit.coef), fit.all_effects
@@ -239,6 +253,14 @@ class LogisticEBP(GroupedModel):
         else:
             spread = model.rough_error(rows, self._least_ratios)
         return replace(estimates, spread=spread * np.sqrt(shares * (1 - shares) / model.sigma2_e))
+
+    def _posterior_simulator(self, rows: Rows) -> BatchSimulator | None:
+        """True values from the default ``GLMM``, in which small domains may vary more."""
+        if not self.fit_intercept or not np.array_equal(rows.mass, rows.size):
+            return None
+        options = {"keep_observed": self.keep_observed, "use_weights": self.use_weights}
+        wider = GLMM("binomial", **options)._inside(self, self._sample)._refit(self._sample)
+        return wider._beside_draws(self._estimate(rows))
 
     def _simulator(self, rows: Rows) -> Simulator:
         sample, units = self._sample, self._grouped

@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable
 from dataclasses import replace
 from numbers import Integral, Real
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
@@ -30,6 +30,8 @@ from ._learner import LearnerModel, domain_means, folds_of, seeded, value_order
 from ._learner_input import LinkedPredictions
 from ._residual_bootstrap import ResidualBootstrap
 from .eblup import EBLUP
+
+_LOSS_NAMES, _POSITIVE = ("loss", "criterion", "objective"), ("poisson", "gamma", "tweedie")
 
 
 class MixedEffectsRegressor(ClusteredModel, LearnerModel):
@@ -97,8 +99,8 @@ class MixedEffectsRegressor(ClusteredModel, LearnerModel):
     (True, (30,))
     """
 
-    _shape: ErrorShape | None = None  # set only in a copy, by _with_errors
     link_model_: GLMM | None = None
+    _is_amount = False
 
     def __init__(
         self,
@@ -180,10 +182,19 @@ class MixedEffectsRegressor(ClusteredModel, LearnerModel):
         if len(sample) < 3:
             raise ValueError(f"Held-out residuals need more than n_samples={len(sample)}.")
         learner, order = seeded(self.estimator), value_order(sample)
-        if self.family == "normal":
-            self._alternate(sample, learner, order)
-        else:
+        if self.family != "normal":
             self._fit_link_model(sample, learner, order)
+            return
+        losses = {str(v) for k, v in learner.get_params().items() if k.endswith(_LOSS_NAMES)}
+        try:
+            self._alternate(sample, learner, order)
+        except ValueError as error:
+            if family := next((f for f in _POSITIVE if any(f in each for each in losses)), None):
+                raise ValueError(
+                    f"A {family} loss cannot take y less the effects, which may be negative. Pass "
+                    f"family={family!r} to MixedEffectsRegressor."
+                ) from error
+            raise
 
     def _fit_link_model(self, sample: Sample, learner: Any, order: IntArray) -> None:
         link, mean = read_family(self.family).link, float(sample.y.mean())
@@ -244,6 +255,7 @@ class MixedEffectsRegressor(ClusteredModel, LearnerModel):
             if sample.scale is not None:
                 raise ValueError(f"family={self.family!r} takes y itself: drop the transform.")
             require_possible(sample.y, self.family)
+        self._is_amount = sample.scale is None and sample.y.min() >= 0
         return super()._accept(sample)
 
     def _withholds(self, capability: type) -> bool:
@@ -252,7 +264,8 @@ class MixedEffectsRegressor(ClusteredModel, LearnerModel):
         return capability in (DescribesUnobserved, HasUnitModel, HasErrorShape)
 
     def _bounds(self) -> Any:
-        return read_family(self.family).link.bounds
+        low, high = read_family(self.family).link.bounds
+        return 0.0 if self._is_amount else low, high
 
     def _posterior_simulator(self, rows: Rows) -> BatchSimulator:
         assert self.link_model_ is not None
@@ -262,7 +275,8 @@ class MixedEffectsRegressor(ClusteredModel, LearnerModel):
         if self.link_model_ is not None:
             return self.link_model_._predict(rows)
         effects = self._one_way._effects.of_groups(Groups.of(self._sample, rows)).mean
-        return domain_means(self._sample, rows, self._rest_totals(rows) + rows.unobserved * effects)
+        rest = self._rest_totals(rows) + rows.unobserved * effects
+        return domain_means(self._sample, rows, np.maximum(rest, self._bounds()[0]))
 
     def _spread(self, rows: Rows) -> FloatArray:
         if self.link_model_ is not None:
@@ -295,7 +309,6 @@ class MixedEffectsRegressor(ClusteredModel, LearnerModel):
             fixed=self._fixed,
             sample_fixed=held_out,
             coef=None,
-            shape=self._shape,
         )
 
     def _unobserved(self, rows: Rows) -> Unobserved:
@@ -311,14 +324,11 @@ class MixedEffectsRegressor(ClusteredModel, LearnerModel):
         assert isinstance(units.blocks, CensusBlocks)
         return replace(units, blocks=units.blocks.held())
 
-    def _with_errors(self, errors: str, in_bins: bool = True) -> Self | None:
-        """A bend is the regressor's to find, so the bins keep no means."""
-        shape, other = self._unit_model().residual_shape(errors, in_bins), copy.copy(self)
-        other._shape = shape and shape.centred()
-        return None if shape is None else other
-
     def _simulator(self, rows: Rows) -> Simulator:
         if self.link_model_ is not None:
             return self.link_model_._simulator(rows)
-        variances = self._one_way._variance_draw()
-        return ResidualBootstrap(self._unit_model(), rows, self._rest_totals(rows), variances)
+        return self._shaped_simulator(rows, None)
+
+    def _shaped_simulator(self, rows: Rows, shape: ErrorShape | None) -> Simulator:
+        model, variances = replace(self._unit_model(), shape=shape), self._one_way._variance_draw()
+        return ResidualBootstrap(model, rows, self._rest_totals(rows), variances)

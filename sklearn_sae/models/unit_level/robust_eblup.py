@@ -17,6 +17,7 @@ from ...inputs.parameters import check_flag
 from .._common.populations import PopulationDraws
 from .._common.summary import Summary, r_squared
 from .._common.unit_model import UnitModel
+from .._common.working import Working
 from ._grouped_sample import GroupedModel
 from ._robust_fit import bias_corrections, fit_robust, huber_weights
 from ._robust_two_level import fit_robust_two_level
@@ -102,7 +103,7 @@ class RobustEBLUP(GroupedModel):
         }
         effects = self.sigma2_u_ + statistics.get("sigma2_cluster", 0.0)
         statistics |= r_squared(self._sample.X @ self.coef_, effects, self.sigma2_e_)
-        title = f"RobustEBLUP with k={self.k:g}"
+        title = f"RobustEBLUP with k={self._as_fitted().k:g}"
         return self._grouped.summary(title, self._coef, self._state.covariance, statistics)
 
     def _check_params(self) -> None:
@@ -132,6 +133,7 @@ class RobustEBLUP(GroupedModel):
             fit.sigma2_e,
             fit.shrinkage,
         )
+        self.converged_ = bool(fit.converged)
         self._set_effects(fit.all_effects)
         self.robustness_weights_ = np.empty(len(y))
         limit = self.k * np.sqrt(fit.sigma2_e)
@@ -177,6 +179,16 @@ class RobustEBLUP(GroupedModel):
 
     def _unobserved(self, rows: Rows) -> Unobserved:
         return self._unit_model().unobserved(rows)
+
+    def _working_before_fit(self, sample: Sample) -> Working | None:
+        return None
+
+    def _working(self) -> Working:
+        """Huber's pseudo-values, in which outliers are pulled in."""
+        sample, weights = self._sample, self.robustness_weights_
+        fitted = self._fixed(sample.X) + self._state.all_effects.of_units(sample)
+        slope = max(float(np.mean(weights == 1)), 0.1)
+        return Working(fitted + weights * (sample.y - fitted) / slope, None, True)
 
     def _simulator(self, rows: Rows) -> Simulator:
         """Unit errors are resampled from the residuals, so that replicates have outliers too."""

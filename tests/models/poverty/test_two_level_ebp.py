@@ -11,7 +11,6 @@ from sklearn_sae.indicators.definitions import Gini
 from sklearn_sae.models._census import linked
 from sklearn_sae.models._common.error_shape import ErrorShape, chance_if_normal
 from sklearn_sae.models._common.expectation import Expectation
-from sklearn_sae.models.poverty._calibration import Calibration
 from tests import dense_two_level as dense
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn_sae.SmallAreaWarning")
@@ -220,7 +219,6 @@ def test_each_unit_may_have_its_own_line(errors):
     def chain(line, columns):
         step = sae.EBP(names, line, errors=errors, keep_observed=False)
         model = sae.make_pipeline(sae.LogTransform(), step).fit(survey[columns], survey["y"])
-        step._calibration = Calibration()  # it would differ from one line to the next
         return model
 
     own, rows = chain("line", ["x", "line"]), units.set_index("domain")

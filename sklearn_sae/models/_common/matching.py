@@ -1,0 +1,93 @@
+"""A rising map from the model's scale to y, under which the model has the survey's own heaps.
+
+Residuals are smooth where y is not: answers heap on zero and on round numbers, a poverty line among
+them. A smooth model puts half of such a heap below the line, in every domain.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._arrays import FloatArray
+from ...carriers.sample import Sample
+from ...scales import BoxCox, Scale
+
+_MOST_KNOTS = 256
+# A value counts as a heap by degrees, between these numbers of units that have it.
+_NO_HEAP, _HEAP = 5, 25
+
+
+@dataclass(frozen=True, eq=False)
+class Matched(Scale):
+    """It moves the ``knots`` to these ``heights``, and then undoes ``base``.
+
+    ``values`` are the survey's quantiles that the knots stand for.
+    """
+
+    base: BoxCox | None
+    knots: FloatArray
+    heights: FloatArray
+    values: FloatArray
+
+    @classmethod
+    def of(
+        cls,
+        sample: Sample,
+        weights: FloatArray | None,
+        quantiles: Callable[[FloatArray], FloatArray],
+        share: float,
+    ) -> "Matched | None":
+        """Moves each heap's quantiles this share of the way from the model's to the survey's.
+
+        None if there is no heap.
+        """
+        base, n = sample.scale or Scale(), len(sample)
+        y, place, counts = np.unique(sample.original_y, return_inverse=True, return_counts=True)
+        mass = np.bincount(place, weights) / (n if weights is None else weights.sum())
+        ends, half = mass.cumsum(), mass / counts / 2
+        # A heap keeps both its first unit and its last, so the map is level between them.
+        step = -(-n // _MOST_KNOTS)
+        kept = np.flatnonzero(np.diff(counts.cumsum() // step, prepend=0))
+        levels = np.column_stack([ends - mass + half, ends - half])[kept].ravel()
+        pull = share * np.clip((counts[kept].repeat(2) - _NO_HEAP) / (_HEAP - _NO_HEAP), 0, 1)
+        if not pull.any():
+            return None
+        knots, y = quantiles(levels), y[kept].repeat(2)
+        heights = np.where(pull == 1, base.forward(y), knots + pull * (base.forward(y) - knots))
+        return cls(sample.scale, knots, np.maximum.accumulate(heights), y)
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return (self.base or Scale()).bounds
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        return (-np.inf, np.inf) if self.base is None else self.base.limits
+
+    def count_outside(self, t: FloatArray) -> int:
+        return 0 if self.base is None else self.base.count_outside(t)
+
+    def inverse(self, t: FloatArray) -> FloatArray:
+        heights = np.interp(t, self.knots, self.heights)
+        heights = np.where(t < self.knots[0], np.minimum(t, heights), heights)
+        heights = np.where(t > self.knots[-1], np.maximum(t, heights), heights)
+        y = (self.base or Scale()).inverse(heights)
+        # A heap's own value, since rounding would put it on either side of a line there.
+        heaped = np.interp(t, self.knots, self.values)
+        return np.where(np.abs(y - heaped) < 1e-12 * np.ptp(self.values), heaped, y)
+
+    def forward(self, y: FloatArray) -> FloatArray:
+        """The least t that gives y or more, so that y is below a line where t is below its t."""
+        own, knots, heights = (
+            (self.base or Scale()).forward(np.asarray(y)),
+            self.knots,
+            self.heights,
+        )
+        at = np.clip(heights.searchsorted(own - 1e-12 * np.ptp(heights)), 1, len(knots) - 1)
+        rise = np.maximum(heights[at] - heights[at - 1], 1e-300)
+        t = knots[at - 1] + np.clip(own - heights[at - 1], 0, rise) / rise * (
+            knots[at] - knots[at - 1]
+        )
+        t = np.where(own > heights[-1], np.maximum(own, knots[-1]), t)
+        return np.where(own <= heights[0], np.minimum(own, knots[0]), t)
