@@ -107,7 +107,7 @@ def _outer_products(block: FloatArray, count: int, i: int, total: FloatArray) ->
 
 @part(vector=True)
 def _eliminate_alone(panels: Panels, s: int, values: FloatArray, relative: IntArray) -> float:
-    """Factorise a panel of one column, as each level of an independent effect is. Gives its pivot."""
+    """Factorise a panel of one column, as an independent effect's level is. Gives its pivot."""
     _, row_start, rows, value_start, panel = panels
     own, start = rows[row_start[s] : row_start[s + 1]], value_start[s]
     pivot, height = values[start], len(own)

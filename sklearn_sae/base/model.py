@@ -103,15 +103,8 @@ class Model(Quantity, Predictor):
         if sample.features is not None and sample.features.levels and not self._takes_categories:
             features = sample.features.with_indicators(vars(self).get("fit_intercept", True))
             sample = replace(sample, X=features.expand(sample.X), features=features)
-        features = sample.features
-        is_new = sample.table is not None and features is not None and features.implied is None
-        if (
-            is_new
-            and self._needs_full_rank()
-            and (implied := Implied.of(sample.X, sample.feature_names))
-        ):
-            features = replace(features, implied=implied)  # type: ignore[type-var]
-            sample = replace(sample, X=implied.left_out(sample.X, np.inf), features=features)
+        if sample.table is not None and self._needs_full_rank():
+            sample = _without_implied(sample)
         if not sample.labelled:
             warn(
                 "No domain labels were given, so all rows count as one domain. Pass groups=, or "
@@ -185,3 +178,13 @@ class Model(Quantity, Predictor):
             bounds=self._bounds(),
             spread=self._spread(rows) if with_spread else None,
         )
+
+
+def _without_implied(sample: Sample) -> Sample:
+    """Less the columns of X that only complete an encoder's set."""
+    if sample.features is None or sample.features.implied is not None:
+        return sample
+    if (implied := Implied.of(sample.X, sample.feature_names)) is None:
+        return sample
+    features = replace(sample.features, implied=implied)
+    return replace(sample, X=implied.left_out(sample.X, np.inf), features=features)

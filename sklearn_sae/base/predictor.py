@@ -1,6 +1,7 @@
 """The base of the steps that have estimates to give."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.base import RegressorMixin
@@ -20,6 +21,9 @@ class Predictor(RegressorMixin, Step):
 
     __metadata_request__predict = {"groups": True, "N": True}
     __metadata_request__score = {"groups": True, "sample_weight": True}
+
+    # Errors are measured by a layer that is built on this class, so the package fills this in.
+    _root_mse: ClassVar[Callable[[Estimates], FloatArray]]
 
     def transform(self, X: Any, groups: Any = None, N: Any = None) -> Estimates:
         """Predict, and pass the estimates on to the next step of a pipeline.
@@ -65,10 +69,7 @@ class Predictor(RegressorMixin, Step):
         values = np.array(estimates)
         if not return_std:
             return values
-        # The one import that points upwards: the bootstrap is built on these base classes.
-        from ..uncertainty.errors import root_mse
-
-        return values, root_mse(estimates).T
+        return values, Predictor._root_mse(estimates).T
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> float:
         """R squared of the predictions. To judge domain means, see ``model_selection``.

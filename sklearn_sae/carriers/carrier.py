@@ -1,8 +1,12 @@
 """What lets a carrier pass for an array where scikit-learn expects one."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+
+# A carrier only holds these for the layers above, which define them.
+Step: TypeAlias = Any
+Design: TypeAlias = Any
 
 
 class Carrier:

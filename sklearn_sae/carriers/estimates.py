@@ -1,18 +1,14 @@
 """A model's estimates, as they travel through a pipeline during predict."""
 
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, cast
+from typing import Any
 
 import numpy as np
 
 from .._arrays import FloatArray
 from ..scales import BoxCox
-from .carrier import Carrier
+from .carrier import Carrier, Step
 from .rows import Rows
-
-if TYPE_CHECKING:
-    from ..base import Model, Predictor, Step
-    from ..base.quantity import Bounds
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,11 +47,11 @@ class Estimates(Carrier):
     values: FloatArray
     model_values: FloatArray
     rows: Rows
-    model: "Model"
-    steps: tuple["Step", ...]
+    model: Step
+    steps: tuple[Step, ...]
     is_held: bool = field(default=False, kw_only=True)
     scale: BoxCox | None = None
-    bounds: "Bounds" = (-np.inf, np.inf)
+    bounds: tuple[Any, Any] = (-np.inf, np.inf)
     spread: FloatArray | None = None
     left_scale: BoxCox | None = None
     slope: FloatArray | None = None
@@ -67,9 +63,9 @@ class Estimates(Carrier):
     floor: FloatArray | None = None
 
     @property
-    def last_step(self) -> "Predictor":
+    def last_step(self) -> Step:
         """The step that gave these values."""
-        return cast("Predictor", self.steps[-1])
+        return self.steps[-1]
 
     def beside(self, truth: FloatArray) -> "Estimates":
         """A batch in which these estimates are held, beside some draws from the posterior."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NoReturn, cast
+from typing import Any, NoReturn, cast
 
 import numpy as np
 import pandas as pd
@@ -32,9 +32,6 @@ from .estimates import Estimates
 from .outside import argument_inside, rows_inside, take_inside
 from .sample import Sample
 from .wide import spread_columns
-
-if TYPE_CHECKING:
-    from ..sampling.design import Design
 
 _MOST_CLASSES = 500
 
@@ -188,7 +185,7 @@ def _read_design(sample: Sample, design: object) -> Sample:
     weights = np.array(design.weights, dtype=np.float64)
     if sample.weights is not None and not np.allclose(sample.weights, weights, rtol=1e-6, atol=0):
         raise ValueError("sample_weight differs from the design's weights. Pass only the design.")
-    return replace(sample, design=cast("Design", design), weights=weights)
+    return replace(sample, design=design, weights=weights)
 
 
 def _require_in_step(of_X: pd.Index | None, of_y: pd.Index | None, given: dict[str, Any]) -> None:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,12 +14,8 @@ from ..inputs.encoding import Encoder
 from ..inputs.features import Features
 from ..inputs.tables import Table, take_rows
 from ..scales import BoxCox
-from .carrier import Carrier
+from .carrier import Carrier, Design, Step
 from .clusters import Clusters
-
-if TYPE_CHECKING:
-    from ..base import Model, Predictor, Step
-    from ..sampling.design import Design
 
 _APART_FROM_UNITS = {"y", "original_y", "scale", "steps", "model", "is_simulated"}
 
@@ -65,14 +61,14 @@ class Sample(Carrier):
     domains: pd.Index
     labelled: bool
     weights: FloatArray | None = None
-    design: "Design | None" = None
+    design: Design | None = None
     extras: Mapping[str, Any] = field(default_factory=dict)
     extra_names: Mapping[str, str] = field(default_factory=dict)
     scale: BoxCox | None = None
     table: Table | None = None
     encoder: Encoder | None = None
-    steps: tuple["Step", ...] = ()
-    model: "Model | None" = None
+    steps: tuple[Step, ...] = ()
+    model: Step | None = None
     clusters: Clusters | None = None
     given: Table | None = None
     is_simulated: bool = False
@@ -86,7 +82,7 @@ class Sample(Carrier):
         return f"Sample({len(self)} rows, {len(self.domains)} domains)"
 
     @property
-    def fitted_model(self) -> "Model":
+    def fitted_model(self) -> Step:
         """``model``, for a step that has made sure that one came before it."""
         assert self.model is not None
         return self.model
@@ -173,7 +169,7 @@ class Sample(Carrier):
 
     @cached_property
     def _fitted_values(self) -> FloatArray:
-        return cast("Predictor", self.steps[-1])._fitted_values()
+        return self.steps[-1]._fitted_values()
 
     def _as_array(self) -> np.ndarray:
         if self.model is not None:

@@ -47,7 +47,7 @@ def _has_many_zeros(y: FloatArray) -> bool:
     zeros = np.count_nonzero(y == 0)
     if y.min() != 0 or zeros < _MANY_ZEROS * len(y) or zeros == len(y):
         return False
-    return zeros > 3 * np.count_nonzero(y == y[y > 0].min())
+    return bool(zeros > 3 * np.count_nonzero(y == y[y > 0].min()))
 
 
 def warn_if_shift_distorts(sample: Sample, scale: BoxCox, owner: str) -> None:

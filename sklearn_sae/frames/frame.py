@@ -162,6 +162,7 @@ class DomainFrame(Stored):
         weights: str | None = None,
         *,
         cluster: str | None = None,
+        n_clusters: Any = None,
     ) -> "DomainFrame":
         """The whole population as a long table, where a row stands for several equal units.
 
@@ -175,6 +176,9 @@ class DomainFrame(Stored):
             The column that counts each row's units, sampled ones included. A count may be zero.
         weights, cluster : str, optional
             As in :meth:`from_units`.
+        n_clusters : str or pandas.Series, optional
+            Each domain's number of clusters in the population: a column with one value in each
+            domain, or a Series by domain. A model with cluster effects takes them as equal in size.
 
         Returns
         -------
@@ -188,9 +192,19 @@ class DomainFrame(Stored):
         >>> DomainFrame.from_counts(cells, domain="county")
         DomainFrame(2 domains, 109 units, from units)
         """
-        return cls._from_population(
+        frame = cls._from_population(
             Population(as_partitions(table), domain, size, weights, cluster)
         )
+        if n_clusters is not None:
+            if cluster is not None:
+                raise ValueError(
+                    "cluster= already gives the numbers of clusters: drop n_clusters=."
+                )
+            counts = frame.column(n_clusters) if isinstance(n_clusters, str) else n_clusters
+            if isinstance(counts, pd.Series):
+                counts = counts.reindex(frame.domains).to_numpy()
+            frame.n_clusters = frame._read_cluster_counts(counts, frame._table)
+        return frame
 
     @classmethod
     def _from_population(cls, population: Population) -> "DomainFrame":

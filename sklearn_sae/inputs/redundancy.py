@@ -81,7 +81,7 @@ class Implied:
             names = listing(np.array(self.names)[relation > 1e-6 * relation.max()])
             raise ValueError(
                 f"The features {names} add up to a constant in the survey, but not in "
-                f"{name_rows(is_off.any(axis=1))} here, so the model has no unique prediction for "
+                f"{name_rows(is_off.sum(axis=1) > 0)} here, so there is no unique prediction for "
                 "them. They may be of a category that the survey lacks: merge it with another."
             )
         return np.ascontiguousarray(X[:, self.kept])

@@ -33,15 +33,16 @@ class Family:
         Completes "y must be ...".
     has_dispersion, may_be_dispersed
         Whether the likelihood has a ``dispersion`` to estimate, and whether the default fit has.
-    small_domains_vary_more
-        Whether the default gives small domains a larger variance of their effects.
+    small_domain_sd
+        The prior mean of the extra deviation of small domains' effects, relative to the usual one.
+        Amounts have none: they show so little of it that any prior would inflate their means.
     """
 
     link: ClassVar[Link] = IDENTITY
     requirement: ClassVar[str] = ""
     has_dispersion: ClassVar[bool] = True
     may_be_dispersed: ClassVar[bool] = True
-    small_domains_vary_more: ClassVar[bool] = True
+    small_domain_sd: ClassVar[float] = 1.0
 
     dispersion: float = 1.0
 
@@ -72,7 +73,7 @@ class Family:
     def matched(self, squares: FloatArray, mean: FloatArray, weights: FloatArray) -> Self:
         """With the dispersion at which these squared residuals are as large as expected.
 
-        Unlike the most likely one, it gives the right variance if the distribution's shape is wrong.
+        Unlike the most likely one, it gives the right variance even if the shape is wrong.
         """
         squares = squares / replace(self, dispersion=1.0).variance(mean)
         return replace(self, dispersion=float(np.average(squares, weights=weights)))
@@ -80,7 +81,7 @@ class Family:
     @property
     def free(self) -> FloatArray:
         """The parameters that maximum likelihood estimates, on scales without bounds."""
-        return np.log([self.dispersion] * self.has_dispersion)
+        return np.full(int(self.has_dispersion), np.log(self.dispersion), np.float64)
 
     def with_free(self, free: FloatArray) -> Self:
         return replace(self, dispersion=float(np.exp(free[0]))) if len(free) else self
@@ -213,7 +214,7 @@ class NegativeBinomial(Poisson):
 class Gamma(Family):
     """The variance is ``dispersion * mean**power``."""
 
-    link, requirement, small_domains_vary_more = LOG, "above zero", False
+    link, requirement, small_domain_sd = LOG, "above zero", 0.0
 
     power: float = 2.0
 

@@ -72,7 +72,7 @@ class Laplace:
 
         def height(b: FloatArray) -> float:
             kernel = family.kernel(self.means, base + problem.design.times(scales * b))
-            return problem.totals @ kernel - self._quadratic(prior.precision[0], b, b) / 2
+            return float(problem.totals @ kernel) - self._quadratic(prior.precision[0], b, b) / 2
 
         b = max(self._standard, 0 * self._standard, key=height)
         reached = height(b)
@@ -123,7 +123,7 @@ class Laplace:
             for of_scales, of_precision, of_logdet in _differences(self._prior, variances)
         ]
 
-        def through_family(at: FloatArray) -> list[float]:
+        def through_family(at: FloatArray) -> list[FloatArray]:
             other = family.with_free(at)
             score, weight = other.derivatives(self.means, eta)
             parts = other.kernel(self.means, eta) + moved * score - spread * weight / 2

@@ -78,10 +78,11 @@ class Sized(Term):
     """Independent, with a second variance in proportion to each level's ``smallness``."""
 
     smallness: FloatArray
+    second: Variance
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        return self.variance, self.variance
+        return self.variance, self.second
 
     def scales(self, theta: FloatArray) -> FloatArray:
         return np.sqrt(theta[:, :1] + theta[:, 1:] * self.smallness)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from sklearn.base import is_classifier
 
 from .._arrays import FloatArray, IntArray
 from ..base import run_chain
@@ -12,7 +13,7 @@ from ..exceptions import collect_warnings
 from ..pipeline import _leaves
 from ._candidates import FAILURES, Note, as_notes, fit_clone
 from ._criterion import Criterion, take_rows, training_sample
-from ._survey import Survey, has_indicator
+from ._survey import Survey
 
 
 class Outcome(NamedTuple):
@@ -36,7 +37,7 @@ class Judge:
     def __call__(self, task: tuple[Any, int | None]) -> Outcome:
         name, fold = task
         model, survey = self.models[name], self.survey
-        sample = survey.sample if any(map(has_indicator, _leaves(model))) else survey.of_target
+        sample = survey.for_model(_leaves(model))
         part = sample if fold is None else self.folds[fold]
         test = part[1] if isinstance(part, tuple) and self.judges_units else np.empty(0, np.int64)
         part = training_sample(sample, part[0]) if isinstance(part, tuple) else part
@@ -65,6 +66,9 @@ class Judge:
         of_domains = np.where(row >= 0, estimates.values[row], np.nan)
         try:
             table = take_rows(sample, test).table
+            if is_classifier(fitted):
+                chances = fitted.predict_proba(table, groups=sample.domains.take(codes))
+                return chances[:, self.survey.place_of_class(estimates.model)]
             of_units = fitted.predict(table, groups=sample.domains.take(codes))
             # A benchmark leaves single units as they are, so they get their domain's change.
             steps = [step for step in estimates.steps if not step._needs_sizes]

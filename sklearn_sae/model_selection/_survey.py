@@ -29,6 +29,7 @@ class Survey:
     """A survey, its frame, and the quantity whose domain means are wanted."""
 
     def __init__(self, X: Any, y: Any, frame: Any, target: Any, assist: Any, **per_row: Any):
+        per_row.setdefault("takes_classes", True)
         if isinstance(assist, str | bool) and assist != "auto":
             raise ValueError(f"assist must be 'auto', None or a regressor, not {assist!r}.")
         self.X, self.assist, self.groups = X, assist, per_row["groups"]
@@ -41,6 +42,9 @@ class Survey:
             target = argument_inside(target, sample.inside, table, "target")
             self.X = X = None if X is None else take_inside(table, sample.inside)
         self.target = sample.y if target is None else read_numbers(target, as_table(X), "target")
+        if sample.classes is not None and target is None:
+            # Of two classes, the share of either tells all.
+            self.target = 1.0 * (sample.y == np.bincount(sample.y.astype(np.int64)).argmax())
         if isinstance(target, str) and target in getattr(sample.table, "columns", ()):
             self.sample = replace(sample, table=pd.DataFrame(sample.table).drop(columns=target))
         if not isinstance(frame, DomainFrame):
@@ -57,7 +61,23 @@ class Survey:
     @property
     def of_target(self) -> Sample:
         """The survey with the target as its y."""
-        return self.sample.with_y(self.target)
+        return replace(self.sample.with_y(self.target), classes=None)
+
+    def for_model(self, steps: Any) -> Sample:
+        """What a chain with these steps is fitted to."""
+        return self.sample if any(map(has_indicator, steps)) else self.of_target
+
+    def place_of_class(self, model: Any) -> int:
+        """Among a classifier's classes, that whose share is the target."""
+        labels = (
+            self.sample.y
+            if self.sample.classes is None
+            else self.sample.classes[self.sample.y.astype(np.int64)]
+        )
+        for j, label in enumerate(model._outputs()):
+            if np.array_equal(labels == label, self.target):
+                return j
+        raise ValueError("It estimates shares of classes. Pass one as target=, such as y == 'yes'.")
 
     def split(self, cv: Any, random_state: Any) -> list[Split]:
         """The folds. They are refused if a cluster or a row is on both sides."""
@@ -134,9 +154,11 @@ class Survey:
             raise ValueError("Estimates are judged per unit. Drop weights= from the frame.")
         if is_area_level(self.sample):  # of several indicators, the first is judged
             return estimates
+        if model._takes_classes == "always":
+            return replace(estimates, values=estimates.values[self.place_of_class(model)])
         if model._outputs() is not None or not model._is_additive():
             raise ValueError("Only one quantity can be judged, and only a mean over units.")
-        sample = self.sample if any(map(has_indicator, estimates.steps)) else self.of_target
+        sample = self.for_model(estimates.steps)
         if not np.allclose(model._survey_values(sample), self.target, rtol=1e-6, atol=0):
             raise ValueError(
                 "It does not estimate the mean of the target, which is y by default. Pass each "
@@ -148,5 +170,7 @@ class Survey:
 
 def has_indicator(step: Any) -> bool:
     """Whether a step is fitted to y but estimates the mean of a function of it."""
+    if isinstance(step, Step) and step._takes_classes == "always":
+        return True
     parameters = step.get_params().items() if isinstance(step, Step) else ()
     return any(key.endswith("indicator") and value != "mean" for key, value in parameters)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, is_classifier
 
 from .._arrays import BoolArray, FloatArray
 from ..inputs.parameters import check_choice
@@ -119,7 +119,8 @@ def compare(
         independent parts, taking it as normal with this variance.
     target : array-like or str, optional
         Each row's value of what is averaged, such as ``y < threshold``; by default y. A model
-        with an ``indicator`` is fitted to y, and every other one to this.
+        with an ``indicator`` is fitted to y, and every other one to this. Where y holds
+        classes, a classifier is fitted to them all, and by default the most common one is judged.
     cv : int, splitter or list of splits, default=5
         An int is the number of folds within domains; a domain with one unit or cluster is then
         not judged. ``GroupKFold()`` judges the estimates of unsampled domains.
@@ -178,6 +179,8 @@ def compare(
     taken = {name for model in models.values() for name in _arguments_of(model)}
     if unknown := sorted(set(fit_params) - _AREA_ARGUMENTS - taken - {"clusters"}):
         raise TypeError(f"compare got an unexpected keyword argument {unknown[0]!r}.")
+    if any(map(is_classifier, models.values())):
+        per_row["takes_classes"] = "always"
     survey = Survey(X, y, frame, target, assist, **per_row, **fit_params)
     folds: list[Any]
     blend = None

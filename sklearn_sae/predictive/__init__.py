@@ -1,1 +1,1 @@
-"""From the fit of a mixed model to a population: its expected totals, and draws of the true ones."""
+"""From the fit of a mixed model to a population: expected totals, and draws of the true ones."""

@@ -33,7 +33,7 @@ class Lines(NamedTuple):
     def merged(self) -> "Lines":
         """With one line for each cell and bin, which has the mean of its units' values."""
         line = joint_codes(self.cell, *(self.bins - self.bins.min(axis=0, initial=0)).T)
-        first, count = first_rows(line), np.bincount(line, self.count)
+        first, count = first_rows(line), np.bincount(line, self.count).astype(np.float64)
         shares = self.count / np.where(np.abs(count) > 1e-9, count, np.inf)[line]
         average = sparse.csc_array((shares, line, np.arange(len(line) + 1)))
         return Lines(self.cell[first], self.table, count, average @ self.values, self.bins[first])

@@ -53,7 +53,7 @@ class Outcome:
 
 @dataclass(frozen=True, eq=False)
 class Hurdle(Outcome):
-    """y is positive with the first part's chance, and then has the second's mean times ``scale``."""
+    """y is positive with the first part's chance, and then has the second's mean by ``scale``."""
 
     has_zeros: bool = True
     scale: float = 1.0

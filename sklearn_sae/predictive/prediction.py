@@ -36,6 +36,9 @@ class _Placed(NamedTuple):
     row: IntArray
     is_pooled: BoolArray
 
+    def take(self, at: IntArray) -> "_Placed":
+        return _Placed(self.design.take(at), self.offset[at], self.row[at], self.is_pooled[at])
+
 
 class _Draws(NamedTuple):
     """x, the mean effect of each row's pooled clusters, and the variance about it, by column."""
@@ -138,6 +141,10 @@ class _Expectation:
         )
 
 
+def _added(pieces: list[FloatArray]) -> FloatArray:
+    return np.sum(pieces, axis=0)
+
+
 class Prediction:
     """``values`` has each quantity's mean in each row.
 
@@ -159,7 +166,7 @@ class Prediction:
         self._lines = lines = population.reduce(read.merged, Lines.joined, carried)
         self._cells = cells = Cells(lines.table, population.domain_of_rows, population.domains)
         of_cells = [
-            np.bincount(lines.cell, lines.count * each, len(lines.table))
+            np.bincount(lines.cell, lines.count * each, len(lines.table)).astype(np.float64)
             for each in (1.0, *lines.bins.T)
         ]
         self._parts, start = [], 0
@@ -173,7 +180,7 @@ class Prediction:
         self._expect = _Expectation(
             read, outcome, self._parts, replace(cells, table=pd.DataFrame())
         )
-        expected, self._own_expected = population.reduce(self._expect, sum, carried)  # type: ignore[arg-type]
+        expected, self._own_expected = population.reduce(self._expect, _added, carried)
         self._observed = population.observed_totals(outcome.observed(population.sample.y))
         self.values = self._as_means(expected, self._observed)
 
@@ -206,7 +213,7 @@ class Prediction:
             rows, row = np.unique(placed[0].row[at], return_inverse=True)
             parts = lines.count[at], row, np.arange(len(at) + 1)
             add_up = sparse.csc_array(parts, shape=(len(rows), len(at)))
-            own = [_Placed(each.design.take(at), *(v[at] for v in each[1:])) for each in placed]
+            own = [each.take(at) for each in placed]
             caps = [mean[at] + _FURTHEST * np.sqrt(variance[at]) for mean, variance in moments]
             pieces.append((rows, add_up, own, caps))
         return pieces

@@ -40,7 +40,7 @@ class Effect:
         return None
 
     def learn(self, sample: Sample, is_default: bool) -> Self:
-        """A copy that knows what it needs of the survey. ``is_default`` is false for ML and REML."""
+        """A copy that knows enough of the survey. ``is_default`` is for the method "bayes"."""
         return self
 
     def labels(self, cells: Cells) -> Labels | None:

@@ -44,8 +44,8 @@ def direct_estimates(estimates: Estimates, by: Any, level: float) -> pd.DataFram
     frame = DomainFrame(table, rows.labels, sizes)
     table = estimate(direct, frame, by=by, level=level, random_state=0)
     classes = () if own or estimates.model._sample.classes is None else estimates.model._outputs()
-    names = {f"class {label}": label for label in classes or ()}
-    return table.rename(index=names, level="indicator") if names else table
+    labels = {f"class {label}": label for label in classes or ()}
+    return table.rename(index=labels, level="indicator") if labels else table
 
 
 def _fitted_to_units(estimates: Estimates) -> Direct:

@@ -138,7 +138,7 @@ class EffectsModel(AreaLevelModel):
     def _variance(self, typical: float) -> Variance:
         """A variance parameter with this model's prior.
 
-        Few events leave a variance on the log or logit scale so open that a flat prior would decide.
+        Few events leave a variance on the log or logit scale so open that a flat prior decides.
         """
         rate = 1.0 if self._counts_events() else 0.0
         return Variance(typical, 0.0 if self._is_bayes() else PRIOR_POWER, rate)

@@ -1,6 +1,6 @@
 """From a survey, a family and some effects to a fitted linear predictor."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from itertools import combinations
 from typing import NamedTuple
@@ -56,7 +56,7 @@ def _prior_basis(sample: Sample, X: FloatArray) -> RegressionBasis:
     return RegressionBasis(X[0] + (X - X[0]).mean(axis=0), root, True)
 
 
-def _all_effects(sample: Sample, effects: Sequence[Effect], is_sized: bool) -> list[Effect]:
+def _all_effects(sample: Sample, effects: Sequence[Effect], small_domain_sd: float) -> list[Effect]:
     """The domains' and the clusters' come first."""
     units = np.ones(len(sample)) if sample.weights is None else sample.weights
     sizes = sample.sums(units * sample.extras.get("trials", 1.0))
@@ -64,7 +64,11 @@ def _all_effects(sample: Sample, effects: Sequence[Effect], is_sized: bool) -> l
     # Domains that the survey missed are taken to be like those that it came closest to missing.
     draws = sample.counts if sample.clusters is None else np.diff(sample.clusters.starts)
     smallness = np.append(smallness, np.exp(np.log(smallness[draws == draws.min()]).mean()))
-    domains = Domains(smallness if is_sized and np.ptp(smallness) > 1e-9 else None)
+    domains = (
+        Domains(smallness, small_domain_sd)
+        if small_domain_sd and np.ptp(smallness) > 1e-9
+        else Domains()
+    )
     own = [domains] * (len(sizes) > 1) + [Clusters()] * (sample.clusters is not None)
     return [*own, *effects]
 
@@ -132,9 +136,11 @@ def fit_predictor(
         basis, variance = RegressionBasis.of(X, True, seen.feature_names), np.inf
     coefficients = Coefficients(X.shape[1] + 1, Variance(variance))
 
-    is_sized = is_default and family.small_domains_vary_more
     source = replace(seen, X=X)
-    effects = [e.learn(source, is_default) for e in _all_effects(sample, effects, is_sized)]
+    effects = [
+        e.learn(source, is_default)
+        for e in _all_effects(sample, effects, family.small_domain_sd * is_default)
+    ]
     cluster = np.full(len(y), -1) if sample.clusters is None else sample.clusters.codes
     units = Units(sample.codes, trials, cluster, sample.given, seen.X, None)
     cell, table = units.cells(label_columns(effects, sample))
@@ -168,9 +174,9 @@ def fit_predictor(
             f"With n_samples={len(y)}, every level of {plain[0]!r} has one row, so its effects "
             "cannot be told from the units' own errors. Check that the labels name groups of units."
         )
-    parts = layout.terms(), design, family, weights[rows], offset[rows]
+    model = layout.terms(), design, family, weights[rows], offset[rows]
     with one_blas_thread():
-        problem = Problem(*parts, holds_dispersion=bool(alone) and not family.has_dispersion)
+        problem = Problem(*model, holds_dispersion=bool(alone) and not family.has_dispersion)
         fit = (
             problem.fit(y[rows])
             if is_default
@@ -182,7 +188,7 @@ def fit_predictor(
     return Fitted(predictor, basis, names, posterior, design, weights * modelled)
 
 
-def label_columns(effects: Sequence[Effect], sample: Sample) -> list:
+def label_columns(effects: Sequence[Effect], sample: Sample) -> list[Hashable]:
     """The columns of the user's tables that hold the effects' labels."""
     names = dict.fromkeys(name for each in effects for name in each.columns)
     return [name for name in names if name not in sample.domains.names]

@@ -42,7 +42,8 @@ class Results:
         fixed, count = np.arange(layout.coefficients.size), len(sample.domains)
         places = posterior.system.pattern.find(fixed[:, None], fixed)
         coef = posterior.mean[fixed] + fit.level * (fixed == 0)
-        variances, parameters, effects = {}, {}, {}
+        parameters: dict[str, float] = {}
+        variances, effects = {}, {}
         of_domains, prior = np.zeros(count), np.zeros(count)
         terms = list(posterior.system.by_term(fit.theta))[1:]
         for j in np.argsort([each.is_dense for each in layout.effects], kind="stable"):

@@ -25,7 +25,7 @@ def likelihood_weights(sample: Sample, modelled: BoolArray) -> FloatArray:
     finds strata among the features, and a linear regression then finds measures of size. What is
     left is scaled to add up to each domain's effective sample size. Other rows get zero.
     """
-    weights = 1.0 * modelled
+    weights = modelled.astype(np.float64)
     if sample.weights is None or np.ptp(sample.weights[modelled]) == 0:
         return weights
     codes = np.unique(sample.codes[modelled], return_inverse=True)[1]

@@ -15,7 +15,7 @@ from ...inputs.messages import listing
 from ...inputs.periods import Timeline, read_periods
 from ...inputs.tables import get_column
 from ...mixed.parameters import Variance
-from ...mixed.terms import Autoregressive, Neighbouring, Sized, Term
+from ...mixed.terms import Autoregressive, Neighbouring, Sized, Term, exponential_sd
 from ...predictive.predictor import Effect
 from ...predictive.units import CLUSTER, Cells
 from ..space_time._map import Map
@@ -55,6 +55,7 @@ class Domains(Effect):
     """``smallness`` has a value for each sampled domain, and a last one for all the others."""
 
     smallness: FloatArray | None = None
+    relative_sd: float = 1.0
 
     @property
     def name(self) -> str:
@@ -69,7 +70,8 @@ class Domains(Effect):
     def term(self, levels: pd.Index, prior: Variance) -> Term:
         if self.smallness is None:
             return super().term(levels, prior)
-        return Sized(len(levels), prior, self.smallness.take(levels, mode="clip"))
+        second = exponential_sd(self.relative_sd / prior.rate)
+        return Sized(len(levels), prior, self.smallness.take(levels, mode="clip"), second)
 
 
 class Clusters(Effect):

@@ -221,8 +221,8 @@ class GLMM(PosteriorModel):
     def _fitted_to_learnt(self, owner: Model, learnt: Learnt) -> Self:
         """As the last stage of a model whose learner gives the features."""
         part, sample = self._inside(owner, owner._sample), owner._sample
-        options = [], self.method, np.ones(len(sample), dtype=bool), self.use_weights, learnt
-        part._publish(fit_predictor(sample, sample.y, read_family(self.family), *options))
+        options = self.method, np.ones(len(sample), dtype=bool), self.use_weights, learnt
+        part._publish(fit_predictor(sample, sample.y, read_family(self.family), [], *options))
         return part
 
     def _publish(self, fitted: Fitted) -> None:
@@ -230,7 +230,7 @@ class GLMM(PosteriorModel):
             Outcome((fitted.predictor,)),
             Results.of(fitted, self._sample),
         )
-        vars(self).update(self._results.attributes())
+        self.__dict__.update(self._results.attributes())
         if not fitted.predictor.fit.converged:
             warn(
                 "The fit did not converge, so its estimates may be off. Look for features that "

@@ -183,7 +183,7 @@ class TwoPart(PosteriorModel):
     def _accept(self, sample: Sample) -> Sample:
         if (sample.y < 0).any():
             raise ValueError(
-                f"TwoPart needs a y of zero or more, but it is negative in {name_rows(sample.y < 0)}. "
+                f"TwoPart needs y >= 0, but it is negative in {name_rows(sample.y < 0)}. "
                 "Model gains and losses apart, or use EBLUP."
             )
         if not sample.y.any():
@@ -203,13 +203,12 @@ class TwoPart(PosteriorModel):
         for name, column in zip(sample.feature_names, sample.X[seen].T, strict=True):
             if name not in curved and len(np.unique(column)) >= _VALUES_FOR_A_CURVE:
                 effects.append(Smooth(name, unskew=True))
-        options = {"use_weights": self.use_weights, "cluster_effects": self.cluster_effects}
         own = replace(sample, y=y, original_y=y, extras={"modelled": modelled})
-        return GLMM(family, effects, **options)._inside(self, own)._refit(own)
+        return GLMM(family, effects, use_weights=self.use_weights)._inside(self, own)._refit(own)
 
     def _given(self, model: Any, sample: Sample, y: FloatArray, modelled: BoolArray) -> Any:
         """A GLMM gets every row, so that it knows all the levels. Others get only their own."""
-        table = take_rows(self._table, sample.extras["place"])  # type: ignore[arg-type]
+        table = take_rows(self._table, sample.extras["place"])
         extras = {"clusters": sample.extras["clusters"]} if "clusters" in sample.extras else {}
         own = replace(sample, y=y, original_y=y, X=sample.X[:, :0], features=None, clusters=None)
         if _own_glmm(model) is not None:
@@ -224,7 +223,12 @@ class TwoPart(PosteriorModel):
         if not is_positive.any():
             raise ValueError("y is zero in every row, which leaves no amount to estimate.")
         for model, family, y, modelled in (
-            (self.occurrence, "binomial", 1.0 * is_positive, np.ones(len(sample), dtype=bool)),
+            (
+                self.occurrence,
+                "binomial",
+                is_positive.astype(np.float64),
+                np.ones(len(sample), dtype=bool),
+            ),
             (self.amount, "tweedie", sample.y, is_positive),
         ):
             given = None if model is None else self._given(model, sample, y, modelled)
@@ -247,7 +251,7 @@ class TwoPart(PosteriorModel):
         self.converged_ = all(part.fit.converged for part in parts)
 
     def _ratio_of_totals(self, sample: Sample) -> float:
-        """The survey's total over the fitted one, for the units that it stands for but has not seen."""
+        """The survey's total over the fitted one, less the units that were sure to be sampled."""
         fitted, weights = self._predict(self._own_rows()), np.ones(len(sample))
         if sample.weights is not None and self.use_weights:
             weights = sample.weights * ~take_all(sample)

@@ -190,7 +190,7 @@ class MixedEffectsClassifier(PosteriorModel):
         """
         check_is_fitted(self)
         sample, tables = self._sample, []
-        statistics = {"units": len(sample), "domains": len(sample.domains)}
+        statistics: dict[str, float] = {"units": len(sample), "domains": len(sample.domains)}
         for label, results in self._results.items():
             own = summarise_in_basis(
                 "", results.basis, results.names, results.coef, results.covariance, {}
@@ -221,14 +221,14 @@ class MixedEffectsClassifier(PosteriorModel):
         )
         if labels.values.dtype.kind == "f":
             raise ValueError(
-                f"Unknown label type: y is continuous, with values such as {listing(labels.values)}. "
+                f"Unknown label type: y is continuous, with {listing(labels.values)}. "
                 "Cut it into classes, or use GLMM."
             )
         if len(labels.values) < 2:
             raise ValueError(
                 f"y has one class, {show(labels.values[0])}, and at least two are needed."
             )
-        codes, self.classes_ = 1.0 * labels.codes, labels.values.to_numpy()
+        codes, self.classes_ = labels.codes.astype(np.float64), labels.values.to_numpy()
         sample = super()._accept(replace(sample, y=codes, original_y=codes, classes=labels.values))
         if self.classifier is None:
             RegressionBasis.of(sample.X, True, sample.feature_names)  # names collinear features

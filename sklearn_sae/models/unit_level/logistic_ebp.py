@@ -258,8 +258,8 @@ class LogisticEBP(GroupedModel):
         """True values from the default ``GLMM``, in which small domains may vary more."""
         if not self.fit_intercept or not np.array_equal(rows.mass, rows.size):
             return None
-        options = {"keep_observed": self.keep_observed, "use_weights": self.use_weights}
-        wider = GLMM("binomial", **options)._inside(self, self._sample)._refit(self._sample)
+        wider = GLMM("binomial", keep_observed=self.keep_observed, use_weights=self.use_weights)
+        wider = wider._inside(self, self._sample)._refit(self._sample)
         return wider._beside_draws(self._estimate(rows))
 
     def _simulator(self, rows: Rows) -> Simulator:
