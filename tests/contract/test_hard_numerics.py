@@ -1,5 +1,6 @@
 """On hard data, every step gives finite numbers or says why not: never a silent NaN."""
 
+import re
 import warnings
 
 import numpy as np
@@ -33,6 +34,16 @@ SURVEYS = {
     "domains of one unit": lambda survey: survey.drop_duplicates("county"),
     "one row": lambda survey: survey.iloc[:1],
 }
+# What a message must name. Every kind leaves the unsampled domain, which some methods cannot give.
+NO_ESTIMATE = "has no estimate for"
+NO_VARIATION = "constant|zero|exact|nothing to estimate"
+TOO_FEW = r"at least|n_samples=|\b1 sample|\bone (row|unit|sampled|domain)|too few|collinear"
+CAUSES = {
+    "variance ratio 0": NO_ESTIMATE,
+    "variance ratio 1e8": NO_ESTIMATE,
+    **dict.fromkeys(["perfect fit", "constant y"], f"{NO_ESTIMATE}|{NO_VARIATION}"),
+    **dict.fromkeys(list(SURVEYS)[4:], f"{NO_ESTIMATE}|{TOO_FEW}"),
+}
 
 
 def outcome(case, survey, population=None):
@@ -59,7 +70,7 @@ def test_hard_survey_gives_numbers_or_a_message(case, kind):
         survey["y"] = (survey["y"] > survey["y"].median()) * 1.0
     table, said = outcome(case, survey)
     if table is None or not np.isfinite(table[RESULTS]).all(axis=None):
-        assert len(said) > 40
+        assert re.search(CAUSES[kind], said), said
     if table is None:
         assert (
             kind not in ("variance ratio 0", "variance ratio 1e8") or case.name == "LogisticEBP"

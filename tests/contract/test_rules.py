@@ -1,6 +1,7 @@
 """The rules that every estimator keeps, on every public step. New ones are found by discovery."""
 
 import pickle
+import re
 import warnings
 from functools import partial
 
@@ -247,8 +248,10 @@ def test_a_frame_in_other_units_never_moves_estimates_silently(case, form):
     model = case.fit()
     try:
         clean, messages = caught(partial(predict, 1))
-    except ValueError:
-        pytest.skip("needs a census")
+    except ValueError as error:
+        if form == "means" and re.search("from_units|from_counts", str(error)):
+            pytest.skip("needs a census")
+        raise
     assert not any("survey's range" in message for message in messages)
     values, messages = caught(partial(predict, 4))
     if not np.allclose(values, clean, rtol=1e-6, equal_nan=True):
