@@ -21,6 +21,8 @@ from .sample import Sample
 
 T = TypeVar("T")
 
+ALL = "All"  # the label of a subtotal, and of the whole population
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Rows:
@@ -159,6 +161,8 @@ class Rows:
         """The region of each row; one region for all where ``by`` is None."""
         if by is None:
             return Labels(np.zeros(len(self), dtype=np.int64), pd.Index(["all"]))
+        if by == []:
+            return Labels(np.zeros(len(self), dtype=np.int64), pd.Index([ALL]))
         frame = self.frame
         if frame is None:
             raise ValueError(f"by={by!r} needs a frame of domains, and these rows are units.")

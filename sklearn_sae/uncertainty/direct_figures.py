@@ -1,5 +1,7 @@
 """One figure has one error: a region benchmarked to its direct estimate has that estimate's."""
 
+from itertools import product
+
 import numpy as np
 import pandas as pd
 
@@ -24,8 +26,8 @@ def with_design_errors(
     y is too skewed for the design's limits to hold, the wider of the two is kept.
     """
     rows, model, sample = estimates.rows, estimates.model, estimates.last_step._sample
-    regions, values = reporting.regions, reporting.mean(estimates.values)
-    if regions is None or sample.weights is None or not model._unit_level:
+    values = reporting.mean(estimates.values)
+    if reporting.sums is None or sample.weights is None or not model._unit_level:
         return found
     if not any(step._meets_survey() for step in split_chain(estimates.steps)[1]):
         return found
@@ -33,12 +35,13 @@ def with_design_errors(
     design, clusters = sample.design, read_clusters(model._sample)
     if design is None and clusters is not None:
         design = SurveyDesign(weights=sample.weights, clusters=clusters.codes)
-    region = pd.Index(regions.codes[rows.of_domains(sample.codes)], name="region")
-    labels = pd.RangeIndex(len(regions), name="region")
+    labels = pd.RangeIndex(len(reporting.index), name="region")
     frame = DomainFrame(pd.DataFrame(index=labels), labels, reporting.total(rows.size))
     # "independent_t" is on the safe side of "multivariate_t", which needs the correlations.
     family = "independent_t" if family == "multivariate_t" else family
-    for kind in ("hajek",) if design is None else ("ht", "hajek"):
+    row, kinds = rows.of_domains(sample.codes), ("hajek",) if design is None else ("ht", "hajek")
+    for regions, kind in product(reporting.levels, kinds):
+        region = pd.Index(np.where(row >= 0, regions[row], -1), name="region")
         with collect_warnings() as doubts:
             fitted = Direct(kind).fit(None, y, region, sample.weights, design=design)
             direct = fitted.transform(frame)

@@ -1,9 +1,11 @@
-"""What is reported: the frame's domains, or the regions that they make up."""
+"""What is reported: the rows that were predicted, or sums of them."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from .._arrays import FloatArray
 from ..base import run_chain
@@ -12,24 +14,60 @@ from ..base.descriptions import AnalyticError
 from ..carriers.cluster_rows import ClusterRows
 from ..carriers.estimates import Estimates
 from ..exceptions import collect_warnings
-from ..frames.regions import Regions
+from ..inputs.labels import Labels, factorize
+from .subtotals import with_subtotals
+
+
+def _times(matrix: sparse.csr_array, values: FloatArray) -> FloatArray:
+    """Along the last axis."""
+    product = matrix @ values.reshape(-1, matrix.shape[1]).T
+    return product.T.reshape(*values.shape[:-1], matrix.shape[0])
 
 
 class Reporting:
-    """Carries values, and their errors, from the rows to the reported level."""
+    """Carries values, and their errors, from the rows to the reported ones.
 
-    def __init__(self, estimates: Estimates, by: Any) -> None:
-        rows = estimates.rows
+    Attributes
+    ----------
+    index
+        The labels of the reported rows.
+    levels
+        For each level, the finest first, the reported row that each row is part of.
+    sums
+        1 where a row (on the second axis) is part of a reported row; None if they are the same.
+    """
+
+    def __init__(self, estimates: Estimates, by: Any, subtotals: bool = False) -> None:
+        rows = self._rows = estimates.rows
         by = None if isinstance(rows, ClusterRows) else by  # the rows are already the clusters
-        self.regions = None if by is None else Regions(rows.grouped(by))
-        self.index: pd.Index = rows.labels if self.regions is None else self.regions.labels
-        timed = offered(estimates.model, HasPeriods) if by is None else None
+        self._sample = estimates.model._sample
+        timed = offered(estimates.model, HasPeriods) if by is None and not subtotals else None
         self.periods = None if timed is None else timed._row_periods(rows)
-        self._shares = None
-        if self.regions is not None and rows.regions is None:
+        finest = Labels(np.arange(len(rows)), rows.labels) if by is None else rows.grouped(by)
+        self.index, self.levels = finest.values, finest.codes[None]
+        if subtotals and by != []:
+            finest = factorize(rows.labels, "the domains") if by is None else finest
+            self.index, places = with_subtotals(finest.values)
+            self.levels = places[:, finest.codes]
+        self.sums = self._shares = None
+        if by is None and not subtotals:
+            return
+        places = self.levels.ravel(), np.tile(np.arange(len(rows)), len(self.levels))
+        self.sums = sparse.csr_array((np.ones(self.levels.size), places))
+        if rows.regions is None:  # else the model gives the regions' own values
             if rows.sizes is None:
-                raise ValueError(f"by={by!r} needs the domains' sizes, to weigh them.")
-            self._shares = rows.mass / self.regions.spread(self.regions.sum(rows.mass))
+                asked = "subtotals=True" if by is None else f"by={by!r}"
+                raise ValueError(f"{asked} needs the domains' sizes, to weigh them.")
+            shares = rows.mass[places[1]] / self.total(rows.mass)[places[0]]
+            self._shares = sparse.csr_array((shares, places))
+
+    def members(self) -> sparse.csr_array:
+        """1 where a survey row (on the second axis) is a respondent of a reported row."""
+        row = self._rows.of_domains(self._sample.codes)
+        inside = np.flatnonzero(row >= 0)
+        places = self.levels[:, row[inside]].ravel(), np.tile(inside, len(self.levels))
+        shape = len(self.index), len(row)
+        return sparse.csr_array((np.ones(len(places[0])), places), shape=shape)
 
     def with_periods(self, table: pd.DataFrame) -> pd.DataFrame:
         """A table of these rows, with a last column for their periods if they have several."""
@@ -40,11 +78,11 @@ class Reporting:
 
     def total(self, counts: FloatArray) -> FloatArray:
         """A count, such as a size."""
-        return counts if self.regions is None else self.regions.sum(counts)
+        return counts if self.sums is None else _times(self.sums, counts)
 
     def mean(self, values: FloatArray) -> FloatArray:
         """Estimates or true values."""
-        return values if self._shares is None else self.total(values * self._shares)
+        return values if self._shares is None else _times(self._shares, values)
 
     def above_floor(self, estimates: Estimates, figures: FloatArray) -> FloatArray:
         """Reported limits or draws, raised to what the respondents alone reported."""
@@ -54,7 +92,7 @@ class Reporting:
 
     def variance(self, variances: FloatArray) -> FloatArray:
         """The variances of independent errors."""
-        return variances if self._shares is None else self.total(variances * self._shares**2)
+        return variances if self._shares is None else _times(self._shares.power(2), variances)
 
     def spread(self, spread: FloatArray) -> FloatArray:
         """The same, as standard deviations."""
@@ -67,21 +105,27 @@ class Reporting:
         return None if spread is None else self.spread(spread)
 
     def error(self, error: AnalyticError | None) -> AnalyticError | None:
-        """An analytic error; None if it lacks the covariances that regions need."""
+        """An analytic error; None if it lacks the covariances that sums need."""
         if error is None or self._shares is None:
             return error
         if error.loadings is None:
             return None
-        assert self.regions is not None
         dof = error.dof
         if np.ndim(dof):  # each domain estimates its own variance: Satterthwaite (1946)
-            parts = error.mse * self._shares**2
-            sums = self.regions.spread(self.total(parts))
-            noise = self.total((parts / np.where(sums > 0, sums, 1.0)) ** 2 / dof)
+            parts = self._shares.power(2).multiply(error.mse[None])
+            sums = parts.sum(axis=1)
+            parts = parts.multiply(1 / np.where(sums > 0, sums, 1.0)[:, None])
+            noise = parts.power(2).multiply(1 / np.asarray(dof)[None]).sum(axis=1)
             dof = 1 / np.where(noise > 0, noise, 1.0)
         overlap = None if error.overlap is None else self._columns(error.overlap)
-        return AnalyticError(
+        summed = AnalyticError(
             self.variance(error.diagonal), self._columns(error.loadings), dof, overlap=overlap
+        )
+        # A subtotal shares its rows' own errors with them, which no diagonal can say.
+        return (
+            summed
+            if len(self.levels) == 1
+            else replace(summed, diagonal=summed.mse, loadings=None, overlap=None)
         )
 
     def _columns(self, matrix: FloatArray) -> FloatArray:

@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._arrays import IntArray
 from ..base import Model, Predictor, run_chain
 from ..carriers.estimates import Estimates
-from ..carriers.rows import Rows
+from ..carriers.rows import ALL, Rows
 from ..carriers.sample import Sample
 from ..exceptions import WeightWarning, collect_warnings, warn
 from ..frames.frame import DomainFrame
@@ -38,6 +38,14 @@ def estimates_to_report(model: Any, frame: Any, by: Any) -> tuple[Estimates, Any
         return final_estimates(model, frame, by), by
     last._warn_as_last(estimates)
     return estimates, by
+
+
+def adds_up(estimates: Estimates) -> bool:
+    """Whether a region's estimate is the mean of these, and need not be found by itself."""
+    last, rows = estimates.last_step, estimates.rows
+    if isinstance(last, Direct) and last._sample.scale is None:
+        return last.regions == "domains" and last._is_additive() and rows.sizes is not None
+    return estimates.model._is_additive()
 
 
 def _labels_only(domains: pd.Index) -> DomainFrame:
@@ -82,6 +90,8 @@ def _direct(chain: Any, model: Direct, frame: Any, by: Any) -> tuple[Estimates, 
 
 def _survey_regions(sample: Sample, by: Any) -> Labels:
     """Each survey row's region, from the domain's key or from columns of X."""
+    if by == []:
+        return Labels(np.zeros(len(sample), dtype=np.int64), pd.Index([ALL]))
     features, columns = sample.features, {}
     names = () if features is None or features.encoder is not None else features.names or ()
     for name in by if isinstance(by, list) else [by]:

@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..base.capabilities import EstimatesDirectly, offered
 from ..carriers.estimates import Estimates
 from ..exceptions import collect_warnings, warn
 from ..inputs.limits import require_memory
 from ..inputs.messages import listing
 from ..inputs.parameters import check_choice
 from ..models.design_based._base import DesignBasedModel
-from ..models.design_based.direct import Direct
 from .errors import METHODS, analytic_error, measure
 from .intervals import FAMILIES
+from .parts import by_indicator, joined, report_parts
 from .reporting import Reporting
 from .survey_only import estimates_to_report
 
@@ -30,6 +31,7 @@ def estimate(
     random_state: Any = None,
     n_jobs: int | None = None,
     by: Any = None,
+    subtotals: bool = False,
     simultaneous: str | None = None,
 ) -> pd.DataFrame:
     """Estimates for each domain, with the error of the final number.
@@ -55,8 +57,11 @@ def estimate(
     n_jobs : int, optional
         Threads, or workers of the active joblib backend. Results do not depend on it.
     by : str or list of str, optional
-        Columns of the frame: report their regions instead of the domains, from the same fit.
-        For ``Direct`` without a frame, columns of the survey's X.
+        Columns of the frame to report by instead of the domains, from the same fit. Those of a
+        census may cut across domains, as ``["district", "sex"]`` does. ``[]`` gives one row for
+        the whole population. For ``Direct`` without a frame, columns of the survey's X.
+    subtotals : bool, default=False
+        Add every coarser level of ``by``, or of the domains' key, with the label "All".
     simultaneous : {"bonferroni", "multivariate_t", "independent_t", "scheffe"}, optional
         Make the intervals hold for all rows at once, as ranking them needs. "multivariate_t"
         uses the errors' correlation and is the shortest; "independent_t" ignores it; "scheffe"
@@ -88,15 +93,24 @@ def estimate(
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
     if n_resamples is not None and (not isinstance(n_resamples, Integral) or n_resamples < 2):
         raise ValueError(f"n_resamples must be a whole number from 2 up, not {n_resamples!r}.")
-    estimates, by = estimates_to_report(model, frame, by)
     options = mse, level, simultaneous, n_resamples and int(n_resamples), random_state, n_jobs
-    last = estimates.last_step
-    if not isinstance(last, Direct) or last._outputs() is None:
-        return _table(estimates, by, *options)
+    parts = report_parts(model, frame, by, subtotals)
+    if simultaneous is not None and len(parts) > 1:
+        raise ValueError(
+            "Each level of this table is estimated by itself, so its intervals cannot hold all at "
+            "once. Drop subtotals=True, and ask for each level with by=."
+        )
+    return joined([_indicator_tables(*part, *options) for part in parts], parts)
+
+
+def _indicator_tables(estimates: Estimates, reporting: Reporting, *options: Any) -> pd.DataFrame:
+    direct = offered(estimates.last_step, EstimatesDirectly)
+    if direct is None or estimates.model._outputs() is None:
+        return _table(estimates, reporting, *options)
     tables, notes = {}, defaultdict(list)
-    for name, part in last._each().items():
+    for name, part in direct._each().items():
         with collect_warnings() as caught:
-            tables[name] = _table(part._estimate(estimates.rows), by, *options)
+            tables[name] = _table(part._estimate(estimates.rows), reporting, *options)
         for each in caught:
             notes[str(each), type(each)].append(name)
     for (text, category), names in notes.items():
@@ -108,7 +122,7 @@ def estimate(
 
 def _table(
     estimates: Estimates,
-    by: Any,
+    reporting: Reporting,
     mse: str | None,
     level: float,
     simultaneous: str | None,
@@ -116,7 +130,7 @@ def _table(
     random_state: Any,
     n_jobs: int | None,
 ) -> pd.DataFrame:
-    rows, reporting = estimates.rows, Reporting(estimates, by)
+    rows = estimates.rows
     errors = measure(
         estimates, reporting, mse, level, simultaneous, n_resamples, random_state, n_jobs
     )
@@ -137,11 +151,9 @@ def _table(
         "upper": errors.upper,
         "in_sample": reporting.total(in_sample.astype(np.float64)) > 0,
     }
-    if isinstance(estimates.last_step, DesignBasedModel) and by is None and mse is not None:
+    if isinstance(estimates.last_step, DesignBasedModel) and reporting.sums is None and mse:
         columns |= estimates.last_step._precision(rows)._asdict()
-    index, outputs = reporting.index, estimates.model._outputs()
-    if outputs is not None:
-        index = pd.concat(dict.fromkeys(outputs, pd.Series(0, index)), names=["indicator"]).index
+    index = by_indicator(reporting.index, estimates.model._outputs())
     flat = {name: np.broadcast_to(each, values.shape).flatten() for name, each in columns.items()}
     table = reporting.with_periods(pd.DataFrame(flat, index=index, copy=False))
     table.attrs = {"level": level, "simultaneous": simultaneous, **errors.notes}
