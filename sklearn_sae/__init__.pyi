@@ -50,6 +50,8 @@ from .transforms.back_transform import BackTransform as BackTransform
 from .transforms.box_cox import BoxCoxTransform as BoxCoxTransform
 from .transforms.domain_means import DomainMeans as DomainMeans
 from .transforms.log import LogTransform as LogTransform
+from .uncertainty.derived import change as change
+from .uncertainty.derived import derive as derive
 from .uncertainty.joint import draw_estimates as draw_estimates
 from .uncertainty.joint import exceedance as exceedance
 from .uncertainty.joint import ranks as ranks

@@ -41,6 +41,10 @@ class Adjustment(Predictor):
     def _question_input(self, estimates: Estimates) -> None:
         """Warn of doubts about this step's input. Unlike ``_adjust``, it runs in no replicate."""
 
+    def _floor(self, estimates: Estimates) -> FloatArray | None:
+        """The least that each of these rows can be after this step; see ``Estimates.floor``."""
+        return estimates.floor
+
     def _holds_target(self) -> bool:
         """Whether every replicate meets the same given figure, whose own error is not known."""
         return False

@@ -49,6 +49,14 @@ class HasPosterior(Protocol):
 
 
 @runtime_checkable
+class MayHoldEstimates(Protocol):
+    """For a model whose "replicates" may be draws from its posterior, with the estimates held."""
+
+    def _integrates(self) -> bool:
+        """Whether they are, with its present parameters."""
+
+
+@runtime_checkable
 class ChoosesSimulator(Protocol):
     """For a step after the model that assumes more of the population than the model does."""
 
@@ -58,9 +66,9 @@ class ChoosesSimulator(Protocol):
 
 @runtime_checkable
 class AppliesToClusters(Protocol):
-    """For a step after the model that can work on clusters as it does on domains.
+    """For a step after the model that can work on clusters and subgroups as it does on domains.
 
-    Any other step is run on the domains, and its change is shared among their clusters.
+    Any other step is run on the domains, and its change is shared among their parts.
     """
 
     def _applies_to_clusters(self) -> bool:

@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 
 from .._arrays import FloatArray
-from ..carriers.cluster_rows import ClusterRows
 from ..carriers.estimates import Estimates
 from ..carriers.rows import Rows
 from ..carriers.sample import Sample
+from ..carriers.split_rows import SplitRows
 from .capabilities import AppliesToClusters, offered
 from .model import Model
+from .sharing import adding_up
 from .step import Step
 
 if TYPE_CHECKING:
@@ -37,35 +38,32 @@ def run_chain(
     estimates = model._estimate(rows, with_spread)
     estimates = estimates if truth is None else replace(estimates, truth=truth, rng=rng)
     for step in adjustments:
-        capable = offered(step, AppliesToClusters)
-        if isinstance(rows, ClusterRows) and not (capable and capable._applies_to_clusters()):
-            estimates = _apply_to_domains(step, estimates, rows)
-        else:
-            estimates = step._apply(estimates)
+        estimates = apply_step(step, estimates)
     return estimates
 
 
-def _apply_to_domains(step: "Adjustment", estimates: Estimates, rows: ClusterRows) -> Estimates:
-    """Run a step on whole domains, and move their clusters so that they add up to its result."""
-    values, truth = estimates.values, estimates.truth
-    truth = None if truth is None else rows.domain_totals(truth * rows.mass) / rows.whole.mass
-    whole = run_chain((*estimates.steps, step), rows.whole, truth=truth, rng=estimates.rng)
+def apply_step(step: "Adjustment", estimates: Estimates) -> Estimates:
+    """One that cannot work on parts of domains is run on the domains, and their parts follow."""
+    rows, capable = estimates.rows, offered(step, AppliesToClusters)
+    if not isinstance(rows, SplitRows) or (capable and capable._applies_to_clusters()):
+        return step._apply(estimates)
+    steps, truth = (*estimates.steps, step), estimates.truth
+    truth = None if truth is None else rows.parents.sum(truth * rows.mass) / rows.whole.mass
+    model, adjustments = split_chain(steps)
+    whole = replace(model._estimate(rows.whole), truth=truth, rng=estimates.rng)
+    whole = whole.beside(truth) if estimates.is_held and truth is not None else whole
+    for each in adjustments:
+        whole = each._apply(whole)
     if whole.scale != estimates.scale:
         raise ValueError(
-            f"With these parameters, {type(step).__name__} gives no estimates by cluster."
+            f"With these parameters, {type(step).__name__} gives no estimates by cluster or by "
+            "subgroup."
         )
-    gaps = whole.values * rows.whole.mass - rows.domain_totals(values * rows.mass)
-    if tuple(estimates.bounds) == (0, 1):
-        room = np.where(gaps[rows.parent] > 0, 1 - values, values)
-    else:
-        room = values if estimates.scale is None and (values > 0).all() else np.ones(len(rows))
-    # Clusters that are wholly observed move only if their domain has no others.
-    movable = room * rows.unobserved / rows.size
-    movable = np.where(rows.domain_totals(movable)[rows.parent] > 0, movable, room)
-    totals = rows.domain_totals(movable * rows.mass)
-    change = movable * (gaps / np.where(totals > 0, totals, 1.0))[rows.parent]
-    spread = None if estimates.spread is None else np.hypot(estimates.spread, change)
-    return replace(estimates, values=values + change, spread=spread, steps=(*estimates.steps, step))
+    moved = replace(estimates, steps=steps, floor=step._floor(estimates))
+    if estimates.is_held and all((each == each[0]).all() for each in (whole.values, moved.values)):
+        once = adding_up(replace(moved, values=moved.values[0]), whole.values[0])
+        return replace(moved, values=np.broadcast_to(once.values, moved.values.shape))
+    return adding_up(moved, whole.values)
 
 
 def refit_chain(steps: Sequence[Step], sample: Sample) -> list[Step]:

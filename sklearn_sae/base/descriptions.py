@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from scipy import sparse
 
 from .._arrays import FloatArray, IntArray
 from ..carriers.estimates import Estimates
@@ -20,6 +21,9 @@ class AnalyticError:
     each row's own MSE is known. Intervals are t intervals with ``dof`` degrees of freedom (one
     number, or one per row), unless ``interval`` maps a multiplier to (lower, upper).
     ``overlap @ overlap.T`` is subtracted where it is given: see ``correlated``.
+
+    Rows that are parts of one domain share its effects. ``shared`` has their loadings on those,
+    whose squares are part of ``diagonal``. For such rows, an error without it is not used.
     """
 
     diagonal: FloatArray
@@ -27,6 +31,7 @@ class AnalyticError:
     dof: float | FloatArray = np.inf
     interval: Callable[[float | FloatArray], tuple[FloatArray, FloatArray]] | None = None
     overlap: FloatArray | None = None
+    shared: sparse.csr_array | None = None
 
     @classmethod
     def correlated(

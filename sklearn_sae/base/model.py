@@ -12,15 +12,18 @@ from .._arrays import BoolArray, FloatArray
 from ..carriers.estimates import Estimates
 from ..carriers.rows import Rows, own_rows, read_rows
 from ..carriers.sample import Sample
+from ..carriers.split_rows import SplitRows
 from ..checks.categories import warn_of_numbers_as_categories
 from ..checks.codes import warn_of_codes_in_features
 from ..checks.labels import warn_of_changed_labels, warn_of_split_domains, warn_of_total_in_survey
 from ..checks.pipelines import warn_if_sizes_were_dropped, warn_if_untransformed
 from ..checks.precision import warn_of_precision
 from ..checks.sizes import warn_of_sizes
+from ..checks.subgroups import warn_of_one_subgroup
 from ..checks.survey_and_frame import warn_if_frame_differs
 from ..checks.transforms import warn_if_far_from_survey
 from ..exceptions import LabelWarning, collect_warnings, warn
+from ..inputs.categories import read_categories
 from ..inputs.redundancy import Implied
 from .capabilities import AddsFeatures, analytic_error_of, offered
 from .predictor import Predictor
@@ -57,6 +60,8 @@ class Model(Quantity, Predictor):
 
     def _coverage(self, rows: Rows) -> tuple[FloatArray, BoolArray]:
         """The ``n`` and ``in_sample`` columns of ``estimate``."""
+        if isinstance(rows, SplitRows):
+            return rows.n, rows.n > 0
         return rows.n if self._unit_level else np.where(rows.in_sample, np.nan, 0), rows.in_sample
 
     def _spread(self, rows: Rows) -> FloatArray | None:
@@ -122,7 +127,11 @@ class Model(Quantity, Predictor):
             )
         self.domains_ = sample.domains
         self._fit_id = uuid4().int
-        return replace(sample, table=None, given=None)
+        categories = sample.categories
+        if self._unit_level and sample.table is not None:
+            given = sample.table if sample.given is None else sample.given
+            categories = read_categories(given, sample.domains.names)
+        return replace(sample, table=None, given=None, categories=categories)
 
     def _question_survey(self, sample: Sample) -> None:
         if self._reads_features:
@@ -165,6 +174,8 @@ class Model(Quantity, Predictor):
         warn_of_sizes(sample, rows)
         with nullcontext() if rows.census is None else rows.census.taking_notes():
             estimates = self._estimate(rows)
+        if sample.categories and np.array_equal(self._coverage(rows)[0], rows.n):
+            warn_of_one_subgroup(sample, rows)
         if self._reads_features:
             warn_if_frame_differs(sample, rows)
             warn_if_untransformed(sample, rows)

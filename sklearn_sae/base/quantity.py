@@ -30,6 +30,10 @@ class Quantity:
         """Whether value times size means anything; shape (k, 1) for several quantities."""
         return self._is_additive()
 
+    def _are_shares_of_one(self) -> bool:
+        """Whether the several quantities add up to one, as the shares of classes do."""
+        return False
+
     def _survey_values(self, sample: Sample) -> FloatArray:
         """The value per survey row whose mean is the quantity, such as being poor or not."""
         return sample.y

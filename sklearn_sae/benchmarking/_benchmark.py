@@ -1,6 +1,7 @@
 """What every benchmark shares: its target, and the checks on its result."""
 
 import copy
+from collections.abc import Hashable
 from dataclasses import replace
 from numbers import Real
 from typing import Any, ClassVar, Self
@@ -9,6 +10,8 @@ import numpy as np
 
 from .._arrays import BoolArray, FloatArray
 from ..base import Adjustment
+from ..base.capabilities import offered
+from ..base.sharing import rake_classes
 from ..carriers.estimates import Estimates
 from ..carriers.rows import Rows
 from ..carriers.sample import Sample
@@ -17,15 +20,18 @@ from ..exceptions import BenchmarkWarning, OutOfRangeWarning, TargetWarning, col
 from ..frames.regions import Regions
 from ..inputs.messages import first_few, listing, name_domains, plural, show
 from ..inputs.parameters import check_choice, check_flag
+from ..models._common.capabilities import HasSurveyAverages
 from ._far_target import doubt_of_target
 from ._figures import Figures, for_regions, read_figures
 from ._reported import Reported
+from ._several import by_indicator, each_indicator, stacked
 
 PARAMETERS = """Parameters
     ----------
     target : float, dict or pandas.Series, optional
         The figure that the estimates must agree with; with ``by``, one per region. It is on the
-        scale of y at this step. By default, the survey's own weighted mean, region by region.
+        scale of y at this step. By default, the survey's own weighted mean, region by region. For
+        several indicators or classes, a dict of such figures by name, or a column for each.
     by : str or list of str, optional
         The column or columns of the frame that hold each domain's region.
     exact_target : bool, default=False
@@ -57,6 +63,7 @@ class Benchmark(Adjustment):
     _chance_gaps: FloatArray | float = 0.0
     # False where a replicate's error can be large just when the model's spread is small.
     _keeps_spread: ClassVar[bool] = True
+    _indicator: Hashable = None  # set in a copy that is for one among several
     # For subclasses whose __init__ was written before these parameters existed.
     target_is: str = "total"
     target_variance: Figures | None = None
@@ -101,6 +108,10 @@ class Benchmark(Adjustment):
                 option = "exact_target=True" if self.exact_target else "target_variance"
                 raise ValueError(f"{option} needs a target: the survey's is estimated afresh.")
             return
+        if self._indicator is None and (named := by_indicator(self.target, self.by)) is not None:
+            for name in named:
+                self._for_indicator(name)._check_params()
+            return
         read_figures(self.target, "target", self.by, self.target_is)
         if self.target_variance is not None:
             by = None if isinstance(self.target_variance, Real) else self.by
@@ -112,11 +123,23 @@ class Benchmark(Adjustment):
 
     def _accept(self, sample: Sample) -> Sample:
         sample, name = super()._accept(sample), type(self).__name__
-        if sample.fitted_model._outputs() is not None or not sample.fitted_model._is_additive():
+        model = sample.fitted_model
+        outputs = model._outputs()
+        if not model._is_additive() or (outputs and offered(model, HasSurveyAverages) is None):
             raise ValueError(
                 f"{name} needs one quantity whose domain totals add up, such as a mean or a head "
-                "count. A quantile, an inequality index or several indicators have no such total."
+                "count, or several from EBP or a classifier. A quantile or an inequality index has "
+                "no such total."
             )
+        for part in self._parts() if self._is_given else ():
+            named = by_indicator(part.target, part.by)
+            if outputs is None and named is not None:
+                read_figures(part.target, "target", part.by, part.target_is)
+            if outputs is not None and (named is None or not set(named) <= set(outputs)):
+                raise ValueError(
+                    f"The model gives {listing(outputs)}, so the targets of {name} must be a dict "
+                    "by some of those names, or a data frame with a column for each."
+                )
         if self._knows_error and sample.scale is not None:
             option = "exact_target=True" if self.exact_target else "target_variance"
             raise ValueError(f"{option} is for y's own scale: put it after BackTransform.")
@@ -139,6 +162,8 @@ class Benchmark(Adjustment):
                 BenchmarkWarning,
             )
             return estimates
+        if estimates.model._outputs() is not None:
+            return self._adjust_several(estimates)
         missing = anywhere(~np.isfinite(values))
         if missing.any():
             raise ValueError(
@@ -157,8 +182,75 @@ class Benchmark(Adjustment):
             if self._knows_error:
                 added = sum((part._variance_of_means(rows) for part in self._parts()), 0 * added)
             spread = np.sqrt(spread**2 + added)
-        floor = Reported.of(estimates, self._sample.on_scale(None)).floor
-        return replace(estimates, values=adjusted, spread=spread, floor=floor)
+        return replace(estimates, values=adjusted, spread=spread, floor=self._floor(estimates))
+
+    def _floor(self, estimates: Estimates) -> FloatArray | None:
+        if estimates.model._outputs() is None:
+            return Reported.of(estimates, self._sample.on_scale(None)).floor
+        floors = map(self._floor, each_indicator(estimates).values())
+        return stacked([np.full(len(estimates), -np.inf) if f is None else f for f in floors])
+
+    def _for_indicator(self, name: Hashable) -> Self:
+        """A copy with the targets of one among several indicators."""
+        one = copy.copy(self)
+        one._indicator = name
+        for parameter in ("target", "target_variance") if self.target is not None else ():
+            named = by_indicator(getattr(self, parameter), self.by)
+            if named is not None and name not in named:
+                raise ValueError(f"{parameter} has no figure for {name!r}.")
+            setattr(one, parameter, getattr(self, parameter) if named is None else named[name])
+        return one
+
+    def _per_indicator(self, estimates: Estimates) -> list[tuple[Self, Estimates]]:
+        """This step and the estimates, for each indicator that has a target."""
+        if estimates.model._outputs() is None:
+            return [(self, estimates)]
+        first = self._parts()[0]
+        named = by_indicator(first.target, first.by)
+        pairs = each_indicator(estimates).items()
+        return [(self._for_indicator(k), one) for k, one in pairs if named is None or k in named]
+
+    def _adjust_several(self, estimates: Estimates) -> Estimates:
+        """Each by itself. The shares of classes are raked together, to keep their sum at one."""
+        estimates, each = replace(estimates, floor=self._floor(estimates)), self._per_indicator(estimates)
+        if estimates.model._are_shares_of_one():
+            values = self._meet_classes(estimates, each)
+        else:
+            moved = {step._indicator: step._adjust(one).values for step, one in each}
+            values = stacked(
+                [moved.get(k, one.values) for k, one in each_indicator(estimates).items()]
+            )
+        spread = estimates.spread
+        if spread is not None:
+            is_telling = not self._is_given or estimates.truth is None
+            spread = np.hypot(spread, values - estimates.values) if is_telling else None
+        return replace(estimates, values=values, spread=spread)
+
+    def _meet_classes(self, estimates: Estimates, each: list[tuple[Self, Estimates]]) -> FloatArray:
+        rows, values, names = estimates.rows, estimates.values, estimates.model._outputs() or []
+        found = [
+            (names.index(step._indicator), part._regions(rows), targets)  # type: ignore[arg-type]
+            for step, one in each
+            for part, targets in step._margins(one)
+        ]
+        if (
+            estimates.is_held
+            and all(t.ndim == 1 for *_, t in found)
+            and (values == values[0]).all()
+        ):
+            estimates = replace(estimates, values=values[0])
+        raked = rake_classes(estimates, [(j, regions.codes, t) for j, regions, t in found])
+        is_met = np.allclose(raked.sum(axis=-2), 1, rtol=0, atol=_STILL_MET)
+        for j, regions, targets in found:
+            gaps = regions.sum(raked[..., j, :] * rows.mass) - targets
+            is_met &= bool((np.abs(gaps) <= _STILL_MET * regions.sum(rows.mass)).all())
+        if not is_met:
+            raise ValueError(
+                f"{type(self).__name__} cannot meet the targets with shares that add up to one. "
+                "Each must be above what the respondents reported, and together they must make the "
+                "frame's size. If they are rounded, or have a variance, leave one class out."
+            )
+        return np.broadcast_to(raked, values.shape).copy()
 
     def _meet(self, estimates: Estimates) -> FloatArray:
         """The new values. No amount ends below what its respondents reported."""
@@ -219,7 +311,10 @@ class Benchmark(Adjustment):
         adjusted = super()._transform(X, groups, N)
         for step in X.steps if adjusted.rows.sizes is not None else ():
             if isinstance(step, Benchmark) and step._sample.scale == adjusted.scale:
-                step._warn_if_undone(X, adjusted, type(self).__name__)
+                for (one, before), (_, after) in zip(
+                    step._per_indicator(X), step._per_indicator(adjusted), strict=True
+                ):
+                    one._warn_if_undone(before, after, type(self).__name__)
         return adjusted
 
     def _warn_if_undone(self, before: Estimates, after: Estimates, culprit: str) -> None:
@@ -244,6 +339,10 @@ class Benchmark(Adjustment):
                 )
 
     def _question_input(self, estimates: Estimates) -> None:
+        for step, one in self._per_indicator(estimates):
+            step._question_target(one)
+
+    def _question_target(self, estimates: Estimates) -> None:
         rows = estimates.rows
         if self.target is None or rows.sizes is None or not np.isfinite(estimates.values).all():
             return
@@ -331,7 +430,7 @@ class Benchmark(Adjustment):
         noun = self.target_is if name == "target" else "variance"
         position = len(self._sample.steps)  # the same in every replicate's copy of this step
         values = rows.memo(
-            (name, position, repr(self.by)),
+            (name, position, repr(self.by), self._indicator),
             lambda: for_regions(figures, name, self.by, noun, regions),
         )
         return values * regions.sum(rows.mass) ** power if self.target_is == "mean" else values

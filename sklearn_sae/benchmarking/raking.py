@@ -1,6 +1,7 @@
 """The benchmark that meets several margins at once."""
 
-from collections.abc import Iterator, Mapping
+import copy
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import replace
 from itertools import combinations
 from typing import Any, Self
@@ -37,6 +38,7 @@ class RakingBenchmark(Benchmark):
         Columns of the frame, whose targets are then the survey's own expansion totals, the sums of
         weight times y. Or a dict from each such column to its targets, as a dict or a Series. A
         tuple of columns stands for their combinations, and an empty list for the whole population.
+        For several indicators or classes, a margin's targets are a dict by name, or a data frame.
     target_is : {"total", "mean"}, default="total"
         What the given targets are. A mean, or a rate, is a total over the sum of the sizes.
     target_variance : float or dict, optional
@@ -87,8 +89,13 @@ class RakingBenchmark(Benchmark):
             )
             if self.__sklearn_is_fitted__():
                 part._sample = self._sample
-            parts.append(part)
+            parts.append(part if self._indicator is None else part._for_indicator(self._indicator))
         return parts
+
+    def _for_indicator(self, name: Hashable) -> Self:
+        one = copy.copy(self)
+        one._indicator = name
+        return one
 
     def _check_params(self) -> None:
         margins, variance = self.margins, self.target_variance
@@ -109,10 +116,10 @@ class RakingBenchmark(Benchmark):
                 raise ValueError(f"margins has no targets for {part.by!r}. Give all, or none.")
             part._check_params()
 
-    def _question_input(self, estimates: Estimates) -> None:
+    def _question_target(self, estimates: Estimates) -> None:
         rows, weights = estimates.rows, self._sample.weights
         for part in self._parts():
-            part._question_input(estimates)
+            part._question_target(estimates)
         if self._is_given or weights is None or rows.sizes is None or rows.n.sum() < 30:
             return
         if not 0.5 < weights.sum() / rows.mass.sum() < 2:  # further than chance takes it
@@ -254,6 +261,9 @@ class RakingBenchmark(Benchmark):
         means, weights, drawn = self._survey_figures(estimates)
         for part in self._parts():
             part._require_sampled(part._regions(rows), weights)
+        if estimates.model._are_shares_of_one():  # their totals must make each margin's size
+            sums, start = self._constraints(rows), weights * rows.mass.sum() / weights.sum()
+            return sums.project(start, sums.sums(rows.mass), start, "raking") * drawn
         totals = weights * drawn
         if estimates.weight_errors is not None:
             totals = totals + rows.take(estimates.weight_errors) * means

@@ -1,16 +1,14 @@
 """Rows that are the population's clusters, and how those match the survey's."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from .._arrays import FloatArray, IntArray
+from .._arrays import IntArray
 from ..frames.clusters import PopulationClusters
-from ..frames.frame import DomainFrame
 from ..inputs.labels import factorize, match
 from ..inputs.messages import listing, plural
 from .rows import Rows
 from .sample import Sample
+from .split_rows import SplitRows
 
 
 def population_clusters(rows: Rows) -> PopulationClusters | None:
@@ -40,65 +38,5 @@ def find_clusters(sample: Sample, rows: Rows) -> IntArray:
     return found
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class ClusterRows(Rows):
-    """A row per cluster of the frame. ``codes`` still point to the survey's domains.
-
-    Attributes
-    ----------
-    whole, parent
-        The frame's domains, and each row's position among them.
-    of_sampled, of_units
-        The row of each sampled cluster and of each survey unit; -1 outside the frame's domains.
-    """
-
-    whole: Rows
-    parent: IntArray
-    of_sampled: IntArray
-    of_units: IntArray
-
-    @classmethod
-    def of(cls, sample: Sample, whole: Rows) -> "ClusterRows":
-        """Split the domains of a frame that names its clusters."""
-        clusters, known = sample.clusters, population_clusters(whole)
-        assert clusters is not None
-        assert known is not None
-        assert whole.frame is not None
-        assert whole.frame._population is not None
-        found = find_clusters(sample, whole)
-        lost = (found < 0) & (whole.of_domains(clusters.domain) >= 0)
-        if lost.any():
-            raise ValueError(
-                "Estimates by cluster need every sampled cluster in the frame, under the same "
-                f"label, but it lacks {listing(clusters.index(sample.domains)[lost])}."
-            )
-        population, kept = whole.frame._population.by_cluster()
-        frame, parent = DomainFrame._from_population(population), known.row[kept]
-        of_sampled = np.where(found >= 0, np.searchsorted(kept, found), -1)
-        n = np.bincount(of_sampled + 1, clusters.counts, len(kept) + 1)[1:]
-        return cls(
-            codes=whole.codes[parent],
-            labels=frame.domains,
-            n=n.astype(np.float64),
-            sizes=frame.sizes,
-            table=frame._table,
-            features=whole.features,
-            owner=whole.owner,
-            frame=frame,
-            whole=whole,
-            parent=parent,
-            of_sampled=of_sampled,
-            of_units=of_sampled[clusters.codes],
-        )
-
-    def of_domains(self, codes: IntArray) -> IntArray:
-        """The row of each survey unit."""
-        assert len(codes) == len(self.of_units)
-        return self.of_units
-
-    def seen_totals(self, sample: Sample, values: FloatArray) -> FloatArray:
-        return np.bincount(self.of_units + 1, values, len(self) + 1)[1:].astype(np.float64)
-
-    def domain_totals(self, values: FloatArray) -> FloatArray:
-        """The sum of one value per row in each of the frame's domains."""
-        return np.bincount(self.parent, values, len(self.whole)).astype(np.float64)
+class ClusterRows(SplitRows):
+    """A row per cluster of the frame, labelled and ordered as it is to be reported."""

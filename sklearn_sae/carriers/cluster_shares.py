@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from .._arrays import BoolArray, FloatArray, IntArray
 from ..exceptions import ClusterWarning, warn
@@ -11,6 +12,7 @@ from ..inputs.messages import listing, name_domains, plural
 from .cluster_rows import ClusterRows, find_clusters, population_clusters
 from .rows import Rows
 from .sample import Sample
+from .split_rows import SplitRows
 
 
 class Shares(NamedTuple):
@@ -25,13 +27,9 @@ NO_SHARES = Shares(np.empty(0, dtype=np.int64), np.empty(0, dtype=np.int64), np.
 
 
 def cluster_of_rows(sample: Sample, rows: Rows) -> IntArray:
-    """For rows that lie in one cluster each: its position among the sampled ones, or -1."""
+    """For rows that are single units: the position of their cluster among the sampled ones, or -1."""
     clusters, found = sample.clusters, np.full(len(rows), -1)
     assert clusters is not None
-    if isinstance(rows, ClusterRows):
-        sampled = np.flatnonzero(rows.of_sampled >= 0)
-        found[rows.of_sampled[sampled]] = sampled
-        return found
     if rows.table is sample.X:
         return clusters.codes
     if clusters.labels is None:
@@ -71,6 +69,33 @@ def found_clusters(sample: Sample, rows: Rows) -> tuple[IntArray, BoolArray]:
     return rows.memo("found clusters", compute)
 
 
+class Pieces(NamedTuple):
+    """The frame's clusters, or for split rows the part of each that is in a row.
+
+    ``sampled`` has each piece's position among the sampled clusters, and ``of_units`` each survey
+    unit's piece; or -1. ``named`` marks the rows whose sampled clusters have all been found.
+    """
+
+    sampled: IntArray
+    of_units: IntArray
+    named: BoolArray
+
+
+def found_pieces(sample: Sample, rows: Rows) -> Pieces:
+    """For a frame that names its clusters."""
+    clusters, known = sample.clusters, population_clusters(rows)
+    assert clusters is not None
+    assert known is not None
+    if isinstance(rows, SplitRows):
+        sampled, of_units, named = found_pieces(sample, rows.whole)
+        of_units = known.find(rows.of_units, of_units)
+        return Pieces(sampled[known.labels.codes], of_units, named[rows.parent])
+    found, named = found_clusters(sample, rows)
+    sampled = np.full(len(known.row), -1)
+    sampled[found[found >= 0]] = np.flatnonzero(found >= 0)
+    return Pieces(sampled, found[clusters.codes], named)
+
+
 def _guessed_counts(sample: Sample, rows: Rows) -> FloatArray:
     """Cautiously few clusters for each row, where the frame says nothing of them."""
     clusters = sample.clusters
@@ -100,7 +125,9 @@ def _given_counts(rows: Rows, counts: FloatArray, sampled: FloatArray) -> FloatA
 
 
 def domain_shares(sample: Sample, rows: Rows) -> tuple[Shares, FloatArray]:
-    """For rows that are whole domains: the ``shares`` and ``novel`` of ``Groups``."""
+    """For rows that have sizes: the ``shares`` and ``novel`` of ``Groups``."""
+    if isinstance(rows, SplitRows):
+        return _subgroup_shares(sample, rows)
     clusters, known = sample.clusters, population_clusters(rows)
     assert clusters is not None
     if rows.frame is None or rows.frame.n_clusters is None:
@@ -126,3 +153,58 @@ def domain_shares(sample: Sample, rows: Rows) -> tuple[Shares, FloatArray]:
     total = others + np.bincount(row, left, len(rows))
     total = np.where(total > 0, total, 1.0)
     return Shares(row, inside, left / total[row]), squares / total**2
+
+
+def _subgroup_shares(sample: Sample, rows: SplitRows) -> tuple[Shares, FloatArray]:
+    """From the frame's clusters. Without those, a subgroup is spread as its domain is."""
+    assert sample.clusters is not None
+    (row, cluster, share), novel = domain_shares(sample, rows.whole)
+    shape, known = (len(rows.whole), len(sample.clusters)), population_clusters(rows)
+    inherited = sparse.csr_array((share, (row, cluster)), shape=shape)[rows.parent].tocoo()
+    row, cluster, share, novel = inherited.row, inherited.col, inherited.data, novel[rows.parent]
+    if known is not None:
+        sampled, of_units, named = found_pieces(sample, rows)
+        left = known.sizes - np.bincount(of_units + 1, minlength=len(sampled) + 1)[1:]
+        left = np.where(np.bincount(known.row, left)[known.row] > 0, left, known.sizes)
+        own, kept = left / np.bincount(known.row, left)[known.row], ~named[row]
+        novel = np.where(named, np.bincount(known.row, own**2 * (sampled < 0)), novel)
+        pairs = zip((row, cluster, share), (known.row, sampled, own), strict=True)
+        row, cluster, share = (np.append(a[kept], b[sampled >= 0]) for a, b in pairs)
+    order = np.argsort(row, kind="stable")
+    return Shares(row[order].astype(np.int64), cluster[order].astype(np.int64), share[order]), novel
+
+
+def novel_overlap(sample: Sample, rows: Rows) -> sparse.csr_array | None:
+    """How split rows share the clusters that were not sampled; None where rows share none.
+
+    Times independent standard normals, it gives one for each row, with the rows' correlation.
+    """
+    if not isinstance(rows, SplitRows) or isinstance(rows, ClusterRows):
+        return None
+
+    def compute() -> sparse.csr_array:
+        known, row, column, size = (
+            population_clusters(rows),
+            np.arange(len(rows)),
+            rows.parent,
+            rows.size,
+        )
+        if known is not None:
+            sampled, _, named = found_pieces(sample, rows)
+            own = (sampled < 0) & named[known.row] & (known.sizes > 0)
+            row = np.append(row[~named], known.row[own])
+            column = np.append(column[~named], len(rows.whole) + known.labels.codes[own])
+            size = np.append(size[~named], known.sizes[own])
+        used, column = np.unique(column, return_inverse=True)
+        values = size / np.sqrt(np.bincount(row, size**2, len(rows)))[row]
+        return sparse.csr_array((values, (row, column)), shape=(len(rows), len(used)))
+
+    return rows.memo("novel overlap", compute)
+
+
+def overlapping_normals(
+    overlap: sparse.csr_array, row_ranks: IntArray, rng: np.random.Generator, *shape: int
+) -> FloatArray:
+    """Such draws, with the rows on the first axis, dealt out in an order that no label decides."""
+    places = np.argsort(np.argsort((overlap.T @ (1.0 + row_ranks)).round(9), kind="stable"))
+    return overlap @ rng.standard_normal((len(places), *shape))[places]

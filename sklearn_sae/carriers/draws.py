@@ -5,9 +5,9 @@ from functools import cached_property
 import numpy as np
 
 from .._arrays import FloatArray, IntArray
-from .cluster_rows import ClusterRows
 from .rows import Rows
 from .sample import Sample
+from .split_rows import SplitRows
 
 
 def ranks(*keys: np.ndarray) -> IntArray:
@@ -78,12 +78,18 @@ class Draws:
         """One draw per row of the frame."""
         return _dealt(rng, self.row_ranks, *shape)
 
-    def per_rows_domain(self, rng: np.random.Generator, *shape: int) -> FloatArray:
-        """One draw per row, the same for rows that are clusters of one domain."""
+    @cached_property
+    def whole_ranks(self) -> IntArray:
+        """The rank of each row's domain among the frame's."""
         rows = self._rows
-        if not isinstance(rows, ClusterRows):
-            return self.per_row(rng, *shape)
-        return Draws(self._sample, rows.whole).per_row(rng, *shape)[..., rows.parent]
+        if not isinstance(rows, SplitRows):
+            return self.row_ranks
+        return Draws(self._sample, rows.whole).row_ranks[rows.parent]
+
+    def per_rows_domain(self, rng: np.random.Generator, *shape: int) -> FloatArray:
+        """One draw per row, the same for rows that are parts of one domain."""
+        places = self.whole_ranks
+        return rng.standard_normal((*shape, places.max() + 1)).take(places, axis=-1)
 
     def per_unit(self, rng: np.random.Generator) -> FloatArray:
         """One draw per survey row."""

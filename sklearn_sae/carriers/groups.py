@@ -7,8 +7,8 @@ import numpy as np
 
 from .._arrays import FloatArray, IntArray
 from .cluster_rows import ClusterRows, population_clusters
-from .cluster_shares import NO_SHARES, Shares, cluster_of_rows, domain_shares, found_clusters
-from .draws import Draws
+from .cluster_shares import NO_SHARES, Shares, cluster_of_rows, domain_shares, found_pieces
+from .draws import Draws, ranks
 from .rows import Rows
 from .sample import Sample
 
@@ -104,8 +104,9 @@ class Groups:
         """An order of the groups that depends on no label."""
         if self.of_cluster is None:
             return draws.row_ranks
-        ranks = np.argsort(np.argsort(draws.cluster_ranks[self.own_clusters]))
-        return np.append(draws.row_ranks, len(self.rows) + ranks)
+        of_rows = draws.row_ranks[self.row[len(self.rows) :]]
+        own = ranks(draws.cluster_ranks[self.own_clusters], of_rows)
+        return np.append(draws.row_ranks, len(self.rows) + own)
 
     @property
     def own_clusters(self) -> IntArray:
@@ -119,7 +120,7 @@ def _row_groups(sample: Sample, rows: Rows) -> Groups:
     novel: FloatArray
     if sample.clusters is None:
         shares, novel = NO_SHARES, np.zeros(len(rows))
-    elif are_units or isinstance(rows, ClusterRows):
+    elif are_units:
         cluster = cluster_of_rows(sample, rows)
         group = np.flatnonzero(cluster >= 0)
         shares, novel = (
@@ -133,14 +134,13 @@ def _row_groups(sample: Sample, rows: Rows) -> Groups:
 
 def _split(sample: Sample, whole: Groups) -> Groups:
     """Take each sampled cluster that the frame names out of its row."""
-    rows, clusters, known = whole.rows, sample.clusters, population_clusters(whole.rows)
-    assert clusters is not None
+    rows, known = whole.rows, population_clusters(whole.rows)
     assert known is not None
-    found, named = found_clusters(sample, rows)
-    own = np.flatnonzero(found >= 0)
-    found, new = found[own], len(rows) + np.arange(len(own))
-    of_cluster, of_sampled = known.row.copy(), rows.of_domains(clusters.domain)
-    of_cluster[found] = of_sampled[own] = new
+    sampled, piece, named = found_pieces(sample, rows)
+    found = np.flatnonzero(sampled >= 0)
+    found = found[np.argsort(sampled[found], kind="stable")]
+    own, new, of_cluster = sampled[found], len(rows) + np.arange(len(found)), known.row.copy()
+    of_cluster[found] = new
     count = len(rows) + len(own)
     size, mass, squares = (
         np.bincount(of_cluster, each, count) for each in (known.sizes, known.mass, known.sizes**2)
@@ -155,7 +155,7 @@ def _split(sample: Sample, whole: Groups) -> Groups:
         row=np.append(whole.row, known.row[found]),
         size=size.astype(np.float64),
         mass=mass.astype(np.float64),
-        of_units=of_sampled[clusters.codes],
+        of_units=np.where(piece >= 0, of_cluster[piece], whole.of_units),
         shares=Shares(
             np.append(group[kept], new),
             np.append(cluster[kept], own),

@@ -65,6 +65,11 @@ class Rows:
             self._memo[key] = compute()
         return self._memo[key]
 
+    @property
+    def domain_labels(self) -> pd.Index:
+        """The label of each row's domain: its own, unless the row is a part of one."""
+        return self.labels
+
     @cached_property
     def in_sample(self) -> BoolArray:
         """Whether the survey has the row's domain."""
@@ -157,8 +162,11 @@ class Rows:
             return self.memo(("column", name), partial(self.frame.column, name))
         return None
 
-    def grouped(self, by: Any) -> Labels:
-        """The region of each row; one region for all where ``by`` is None."""
+    def grouped(self, by: Any, known: Any = ()) -> Labels:
+        """The region of each row; one region for all where ``by`` is None.
+
+        ``known`` is a table of columns that have been read from the census already.
+        """
         if by is None:
             return Labels(np.zeros(len(self), dtype=np.int64), pd.Index(["all"]))
         if by == []:
@@ -169,7 +177,11 @@ class Rows:
         names = by if isinstance(by, list) else [by]
 
         def read() -> Labels:
-            columns = [frame.column(name).rename(name) for name in names]
+            found = (known[name] if name in known else frame.column(name) for name in names)
+            columns = [
+                each.reset_index(drop=True).rename(name)
+                for name, each in zip(names, found, strict=True)
+            ]
             regions = factorize(pd.concat(columns, axis=1), "by")
             if len(regions.values) < len(self):
                 warn_of_alike_regions(regions, by)
@@ -222,6 +234,7 @@ def _require_room(rows: Rows) -> None:
         cases = (f"{show(rows.labels[i])} (N={rows.size[i]:g}, n={rows.n[i]:g})" for i in short)
         is_fraction = (rows.size[short] != np.round(rows.size[short])).any()
         hint = " A thousands separator may have been read as a decimal point." * bool(is_fraction)
+        hint = hint or " For one subgroup, give the whole census and pass by= to estimate."
         raise ValueError(
             f"The size is below the sample size in {plural(len(short), 'domain')}: "
             f"{first_few(cases, len(short))}. The frame must include the sampled units.{hint}"

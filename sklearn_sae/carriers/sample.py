@@ -10,6 +10,7 @@ import pandas as pd
 
 from .._arrays import BoolArray, FloatArray, IntArray
 from ..exceptions import TransformWarning, warn
+from ..inputs.categories import Categories
 from ..inputs.encoding import Encoder
 from ..inputs.features import Features
 from ..inputs.tables import Table, take_rows
@@ -53,6 +54,8 @@ class Sample(Carrier):
         Which of the user's rows these are, where some are outside the estimate. Else None.
     classes
         Where the user's y holds labels, those that its codes stand for. Else None.
+    categories
+        What a model of units keeps of ``given``, to find the respondents of a subgroup.
     """
 
     X: FloatArray
@@ -75,6 +78,7 @@ class Sample(Carrier):
     given: Table | None = None
     inside: BoolArray | None = None
     classes: pd.Index | None = None
+    categories: Categories | None = None
 
     def __len__(self) -> int:
         return len(self.y)
@@ -159,6 +163,8 @@ class Sample(Carrier):
             design=None if self.design is None else self.design[rows],
             extras={name: values[rows] for name, values in self.extras.items()},
             table=None,
+            categories=self.categories
+            and {k: (c[rows], v) for k, (c, v) in self.categories.items()},
             given=None if self.given is None else take_rows(self.given, rows),
             clusters=None if self.clusters is None else self.clusters.take(rows),
         )

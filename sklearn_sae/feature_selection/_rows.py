@@ -6,8 +6,8 @@ import numpy as np
 
 from .._arrays import FloatArray
 from ..base import Model
-from ..carriers.cluster_rows import ClusterRows
 from ..carriers.rows import Rows
+from ..carriers.split_rows import SplitRows
 from ..inputs.features import Features
 from ..models.area_level._base import _transformed_means
 from ._search import Search
@@ -36,7 +36,7 @@ def rows_for(model: Model, rows: Rows, search: Search) -> Rows:
 def _with_features(rows: Rows, features: Features) -> Rows:
     assert rows.features is not None
     other = replace(rows, features=replace(features, encoder=rows.features.encoder), _memo={})
-    if isinstance(other, ClusterRows):
+    if isinstance(other, SplitRows):
         return replace(other, whole=_with_features(other.whole, features))
     return other
 

@@ -194,10 +194,15 @@ class DomainFrame(Stored):
 
     @classmethod
     def _from_population(cls, population: Population) -> "DomainFrame":
-        frame = cls(pd.DataFrame(index=population.domains), population.domains, population.sizes)
+        labels = (
+            population.domains if population.division is None else np.arange(len(population.sizes))
+        )
+        frame = cls(pd.DataFrame(index=labels), labels, population.sizes)
+        if population.division is not None:  # whose labels are known to be distinct and clean
+            frame.domains = frame._table.index = population.domains
         frame._population = population
         clusters = population.clusters
-        if clusters is not None and population._parents is None:
+        if clusters is not None and population.division is None:
             frame.n_clusters = np.bincount(clusters.row, clusters.sizes > 0).astype(np.float64)
         return frame
 

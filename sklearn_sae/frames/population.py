@@ -14,9 +14,10 @@ from ..inputs.labels import Labels, factorize, named_columns, read_labels
 from ..inputs.messages import listing, name_domains, name_rows
 from ..inputs.tables import get_column, read_numbers
 from .block import Block
-from .clusters import PopulationClusters, pair_codes, pair_index
+from .clusters import PopulationClusters, pair_codes
 from .partitions import MemoryPartitions, Partitions
 from .reduction import Combined, Reduction, S
+from .split import Division, Split, Tally, joint_tally, tally
 
 T = TypeVar("T")
 
@@ -31,9 +32,13 @@ def _multipliers(
     return counts, weights
 
 
+def _mass(counts: FloatArray | None, weights: FloatArray | None) -> FloatArray | None:
+    return counts if weights is None else weights if counts is None else weights * counts
+
+
 def _sizes(codes: IntArray, counts: FloatArray | None, weights: FloatArray | None) -> FloatArray:
     """Each code's number of units and sum of weights."""
-    mass = counts if weights is None else weights if counts is None else weights * counts
+    mass = _mass(counts, weights)
     return np.column_stack([np.bincount(codes, each) for each in (counts, mass)]).astype(np.float64)
 
 
@@ -99,6 +104,11 @@ def _joint_values(parts: list[pd.DataFrame]) -> pd.DataFrame:
     return pd.concat(parts).drop_duplicates().groupby("row").head(2)
 
 
+def _part_tally(columns: Sequence[Any], part: Block[pd.DataFrame]) -> Tally:
+    parent = part.group if part.cluster is None else part.cluster
+    return tally(parent, part.values, columns, (part.count, _mass(part.count, part.weight)))
+
+
 def _located(
     function: Callable[[Block[pd.DataFrame]], T], locate: "_Locator", table: pd.DataFrame
 ) -> T:
@@ -115,7 +125,7 @@ class _Locator:
     weight: str | None
     cluster: str | None
     clusters: PopulationClusters | None
-    row_of_cluster: IntArray | None
+    division: Division | None
     added: pd.DataFrame | None
 
     def __call__(self, table: pd.DataFrame) -> Block[pd.DataFrame]:
@@ -125,6 +135,8 @@ class _Locator:
             labels = _part_labels(table, self.cluster)
             known = self.clusters.labels.values.get_indexer(labels.values)
             cluster = self.clusters.find(row, known[labels.codes])
+        if self.division is not None:
+            row, cluster = self.division.read(row, cluster, table)
         if (row < 0).any() or (cluster is not None and (cluster < 0).any()):
             raise ValueError(
                 "The population's files have changed since the frame was made from them."
@@ -135,8 +147,6 @@ class _Locator:
         self, table: pd.DataFrame, row: IntArray, cluster: IntArray | None
     ) -> Block[pd.DataFrame]:
         counts, weights = _multipliers(table, self.count, self.weight)
-        if self.row_of_cluster is not None:
-            row = self.row_of_cluster[cluster]
         if self.added is not None:
             table = table.assign(
                 **{name: each.to_numpy()[row] for name, each in self.added.items()}
@@ -150,9 +160,8 @@ class Population:
     cluster: str | None = None
     clusters: PopulationClusters | None = None
     _cluster_codes: np.ndarray | None = None
-    # Set where the rows are clusters: the real domains, and each cluster's row.
-    _parents: pd.Index | None = None
-    _row_of_cluster: IntArray | None = None
+    # Set where the rows are parts of domains.
+    division: Division | None = None
     # Columns with one value per row, which every unit of the row gets.
     _added: pd.DataFrame | None = None
 
@@ -207,19 +216,35 @@ class Population:
         self.clusters = PopulationClusters(row, Labels(label, labels.values), *add_up(codes).T)
         return codes
 
-    def by_cluster(self) -> tuple["Population", IntArray]:
-        """The same units with a row per cluster that has any, and which clusters those are."""
-        clusters, split = self.clusters, copy.copy(self)
-        assert clusters is not None
-        kept = np.flatnonzero(clusters.sizes > 0)
-        row = clusters.row[kept]
-        split.domains = pair_index(self.domains[row], clusters.labels.per_row()[kept])
-        split.sizes, split.mass = clusters.sizes[kept], clusters.mass[kept]
-        # The lines of an empty cluster count for nothing, so any row will do for them.
-        split._row_of_cluster = np.maximum(np.cumsum(clusters.sizes > 0) - 1, 0)
-        split._parents = self.domains
-        split._added = None if self._added is None else self._added.iloc[row]
-        return split, kept
+    def split(self, columns: Sequence[Any]) -> tuple["Population", Division]:
+        """The same units, with a row for each combination of the columns that a domain has.
+
+        Its clusters are the parts of these in each row, labelled by their positions here.
+        """
+        lines = None
+        if isinstance(self.units, MemoryPartitions):
+            table, own = (
+                self.units.table,
+                self._codes if self.clusters is None else self._cluster_codes,
+            )
+            assert own is not None
+            split, lines = Split.of(own, table, columns)
+            parent, labels = split.combinations()
+            sizes = _sizes(lines, *_multipliers(table, self.count, self.weight))
+        else:
+            counting = Combined.of(partial(_part_tally, columns), joint_tally)
+            parent, labels, sizes = self.reduce(counting, columns).result()
+        division, row = Division.of(self.domains, self.clusters, parent, labels, sizes)
+        parts = copy.copy(self)
+        parts.division, parts.clusters = division, division.pieces
+        parts.domains = division.index(self.domains)
+        parts.sizes, parts.mass = _add_up(sizes.astype(np.float64), row).T.copy()
+        parts._added = None if self._added is None else self._added.iloc[division.parent]
+        if lines is not None:
+            parts._codes = row[lines]
+            if division.pieces is not None:
+                parts._cluster_codes = division.pieces.find(row, parent)[lines]
+        return parts, division
 
     def with_columns(self, columns: pd.DataFrame) -> "Population":
         """The same units, each with its row's values of some more columns."""
@@ -229,9 +254,12 @@ class Population:
 
     @property
     def _locator(self) -> _Locator:
-        domains = self.domains if self._parents is None else self._parents
-        own = self.count, self.weight, self.cluster, self.clusters
-        return _Locator(self.key, domains, *own, self._row_of_cluster, self._added)
+        whole = self.division or self
+        own = self.count, self.weight, self.cluster, whole.clusters
+        return _Locator(self.key, whole.domains, *own, self.division, self._added)
+
+    def _read_with(self, columns: Sequence[Any]) -> list[Any]:
+        return [*self._own, *(self.division.split.columns if self.division else ()), *columns]
 
     @property
     def _own(self) -> list[Any]:
@@ -247,7 +275,7 @@ class Population:
     def blocks(self, columns: Sequence[Any]) -> Iterator[Block[pd.DataFrame]]:
         """The units in order, a partition at a time, with at least these columns."""
         start, locate = 0, self._locator
-        for table in self.units.read([*self._own, *columns]):
+        for table in self.units.read(self._read_with(columns)):
             if self._codes is None:
                 yield locate(table)
             else:
@@ -260,13 +288,15 @@ class Population:
         """Reduce the first partition, on the cluster if it lives on one."""
         if self._codes is not None:
             return function(next(self.blocks(columns)))
-        return self.units.first(partial(_located, function, self._locator), [*self._own, *columns])
+        return self.units.first(
+            partial(_located, function, self._locator), self._read_with(columns)
+        )
 
     def reduce(self, reduction: Reduction[S, Block[pd.DataFrame]], columns: Sequence[Any]) -> S:
         """Reduce all of them to one summary, likewise."""
         if self._codes is not None:
             return reduction.of(self.blocks(columns))
-        return self.units.reduce(reduction.after(self._locator), [*self._own, *columns])
+        return self.units.reduce(reduction.after(self._locator), self._read_with(columns))
 
     def means(
         self, read: Callable[[pd.DataFrame], FloatArray], columns: Sequence[Any]

@@ -1,5 +1,6 @@
 """Checks of an estimator's or a function's options."""
 
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -14,3 +15,9 @@ def check_choice(name: str, value: Any, choices: Any) -> None:
 def check_flag(name: str, value: Any) -> None:
     """Refuse a parameter that is not True or False."""
     check_choice(name, bool(value) if isinstance(value, np.bool_) else value, (True, False))
+
+
+def check_level(level: object) -> None:
+    """Refuse what is no coverage of an interval."""
+    if not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")

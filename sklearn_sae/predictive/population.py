@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from .._arrays import BoolArray, FloatArray, IntArray
-from ..carriers.cluster_rows import ClusterRows, population_clusters
-from ..carriers.cluster_shares import cluster_of_rows, domain_shares, found_clusters
+from ..carriers.cluster_rows import population_clusters
+from ..carriers.cluster_shares import cluster_of_rows, domain_shares, found_pieces, novel_overlap
 from ..carriers.rows import Rows
 from ..carriers.sample import Sample
 from ..frames.block import Block
@@ -24,14 +24,15 @@ T = TypeVar("T")
 
 
 class ClusterShares(NamedTuple):
-    """How the units that are in no known sampled cluster lie in clusters, for each whole domain.
+    """How the units that are in no known sampled cluster lie in clusters, for each row.
 
     ``sampled`` has their share in each sampled cluster, and ``novel`` the sum of their squared
-    shares in the others.
+    shares in the others. ``overlap`` says how subgroups share those.
     """
 
     sampled: sparse.csr_array
     novel: FloatArray
+    overlap: sparse.csr_array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,17 +60,13 @@ class Population:
         The row of each survey row, or -1.
     trials
         The number of units that each survey row stands for.
-    whole_of_rows
-        Each row's position in ``shares``.
     """
 
     def __init__(self, sample: Sample, rows: Rows, eligible: BoolArray, keeps: bool) -> None:
         self.sample, self.rows = sample, rows
-        is_split = isinstance(rows, ClusterRows)
-        labels = rows.whole.labels[rows.parent] if isinstance(rows, ClusterRows) else rows.labels
         self.domains, self.domain_of_rows = sample.domains, rows.codes.copy()
         if not rows.are_all_sampled:
-            others = factorize(labels[~rows.in_sample])
+            others = factorize(rows.domain_labels[~rows.in_sample])
             self.domain_of_rows[~rows.in_sample] = len(sample.domains) + others.codes
             values = others.values
             if sample.labelled:
@@ -89,29 +86,28 @@ class Population:
             )
         self._own_cluster, self._cluster_of_rows = np.full(len(sample), -1), np.full(len(rows), -1)
         self._sampled_cluster: IntArray | None = None
-        self.shares, self.whole_of_rows = None, np.arange(len(rows))
+        self.shares = None
         if sample.clusters is not None:
-            self.shares = self._place_clusters(is_split or rows.sizes is None)
+            self.shares = self._place_clusters(rows.sizes is None)
 
-    def _place_clusters(self, are_in_one: bool) -> ClusterShares:
+    def _place_clusters(self, are_units: bool) -> ClusterShares:
         sample, rows, clusters = self.sample, self.rows, self.sample.clusters
         assert clusters is not None
         shape = len(rows), len(clusters)
-        if are_in_one:
+        if are_units:
             self._own_cluster, self._cluster_of_rows = clusters.codes, cluster_of_rows(sample, rows)
             return ClusterShares(sparse.csr_array(shape), np.ones(len(rows)))
         (row, cluster, share), novel = domain_shares(sample, rows)
-        if (known := population_clusters(rows)) is not None:
-            found, is_named = found_clusters(sample, rows)
-            self._sampled_cluster = np.full(len(known.row), -1)
-            self._sampled_cluster[found[found >= 0]] = np.flatnonzero(found >= 0)
-            self._own_cluster = np.where(found[clusters.codes] >= 0, clusters.codes, -1)
+        if population_clusters(rows) is not None:
+            self._sampled_cluster, piece, is_named = found_pieces(sample, rows)
+            self._own_cluster = np.where(piece >= 0, clusters.codes, -1)
             rest = 1 - np.bincount(row, share, len(rows)) * is_named
             novel, share = (
                 np.minimum(novel / np.maximum(rest, 1e-9) ** 2, 1),
                 share * ~is_named[row],
             )
-        return ClusterShares(sparse.csr_array((share, (row, cluster)), shape=shape), novel)
+        sampled = sparse.csr_array((share, (row, cluster)), shape=shape)
+        return ClusterShares(sampled, novel, novel_overlap(sample, rows))
 
     def observed_totals(self, values: FloatArray) -> FloatArray:
         """Each row's totals over its kept units, of some rows of values for the survey's."""
@@ -143,16 +139,9 @@ class Population:
             ]
         else:
             from_block = _FromBlock(self.sample.features, self._sampled_cluster)
-            if isinstance(rows, ClusterRows):
-                from_block = _FromBlock(self.sample.features, self._of_frames_clusters())
             reduction = Combined.of(function, combine).after(from_block)
             pieces = [rows.census_with(columns).reduce(reduction).result()]
         if len(kept):
             own = self.survey_units(kept, self.row_of_units[kept], self._own_cluster[kept])
             pieces.append(function(own._replace(count=-own.count)))
         return combine(pieces)
-
-    def _of_frames_clusters(self) -> IntArray:
-        assert self.rows.frame is not None
-        assert self.rows.frame._population is not None
-        return self._cluster_of_rows[self.rows.frame._population._row_of_cluster]

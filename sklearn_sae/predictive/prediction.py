@@ -14,6 +14,7 @@ import pandas as pd
 from scipy import sparse
 
 from .._arrays import BoolArray, FloatArray, IntArray
+from ..carriers.cluster_shares import overlapping_normals
 from ..carriers.draws import Draws
 from ..mixed.design import Design
 from ..mixed.fit import Posterior
@@ -54,7 +55,6 @@ class _Part:
     posterior: Posterior
     columns: slice
     shares: ClusterShares | None
-    whole_of_rows: IntArray
 
     def place(self, lines: Lines, cells: Cells) -> _Placed:
         design = self.layout.design(cells, lines.cell, lines.values[:, self.columns])
@@ -73,9 +73,7 @@ class _Part:
         mean, variance = self.posterior.moments(placed.design)
         if self.shares is not None:
             effects, of_clusters = self._of_clusters(self.posterior.mean, self.posterior.fit.theta)
-            mean += (
-                placed.is_pooled * (self.shares.sampled @ effects)[self.whole_of_rows[placed.row]]
-            )
+            mean += placed.is_pooled * (self.shares.sampled @ effects)[placed.row]
             variance += placed.is_pooled * of_clusters
         return mean + placed.offset, variance
 
@@ -85,14 +83,14 @@ class _Part:
     def with_clusters(
         self, x: FloatArray, theta: FloatArray, factors: FloatArray, noise: FloatArray
     ) -> _Draws:
-        """From draws in rows, and a standard normal for each whole domain and draw."""
+        """From draws in rows, and a standard normal for each row and draw."""
         x = np.ascontiguousarray(x.T)
         if self.shares is None:
             return _Draws(x, np.empty(0), np.empty(0), factors)
-        (sampled, novel), (effects, variance) = self.shares, self._of_clusters(x, theta)
+        (sampled, novel, _), (effects, variance) = self.shares, self._of_clusters(x, theta)
         shared = sampled @ effects + np.sqrt(np.outer(novel, variance)) * noise
         spread = np.outer(np.maximum(1 - novel - sampled.power(2).sum(axis=1), 0.0), variance)
-        return _Draws(x, shared[self.whole_of_rows], spread[self.whole_of_rows], factors)
+        return _Draws(x, shared, spread, factors)
 
     def drawn_means(self, placed: _Placed, draws: _Draws, most: FloatArray | None) -> FloatArray:
         """A row for each line, and a column for each draw."""
@@ -169,7 +167,7 @@ class Prediction:
             design = layout.design(cells, lines.cell, lines.values[:, own])
             shares = None if layout.cluster is None else population.shares
             posterior = Posterior(fit, layout.terms(), design)
-            self._parts.append(_Part(layout, posterior, own, shares, population.whole_of_rows))
+            self._parts.append(_Part(layout, posterior, own, shares))
         self._expect = _Expectation(
             read, outcome, self._parts, replace(cells, table=pd.DataFrame())
         )
@@ -221,10 +219,10 @@ class Prediction:
     def _noise(self, rng: np.random.Generator, count: int) -> FloatArray:
         if self.population.shares is None:
             return np.empty(0)
-        whole = pd.unique(self.population.whole_of_rows[self._order])
-        noise = np.zeros((len(self.population.shares.novel), count))
-        noise[whole] = rng.standard_normal((len(whole), count))
-        return noise
+        ranks, overlap = np.argsort(self._order), self.population.shares.overlap
+        if overlap is None:
+            return rng.standard_normal((len(ranks), count))[ranks]
+        return overlapping_normals(overlap, ranks, rng, count)
 
     def _totals(self, draws: list[_Draws], rng: np.random.Generator, is_capped: bool) -> FloatArray:
         """The unobserved units' totals, of shape (draws, quantities, rows)."""

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from .._arrays import FloatArray
+from ..base.capabilities import MayHoldEstimates, offered
 from ..base.descriptions import AnalyticError
 from ..carriers.estimates import Estimates
 from ..inputs.limits import require_memory
-from ..models.area_level._effects_model import EffectsModel
 from ..parallel import seed_sequence
 from .bootstrap import bootstrap, posterior_simulator
 from .errors import analytic_error
@@ -21,7 +21,12 @@ _MULTIPLIERS = np.r_[np.arange(0.125, 3, 0.25), 3.25, 4, 5, 7]
 
 
 def draw_true_values(
-    estimates: Estimates, reporting: Reporting, count: int, random_state: Any, n_jobs: int | None
+    estimates: Estimates,
+    reporting: Reporting,
+    count: int,
+    random_state: Any,
+    n_jobs: int | None,
+    by_replicates: bool = False,
 ) -> FloatArray:
     """Draws along the first axis; the others are those of the reported values."""
     values = reporting.mean(estimates.values)
@@ -30,10 +35,9 @@ def draw_true_values(
         f"{count} draws of {values.size} estimates",
         "Use fewer draws or rows.",
     )
-    last = estimates.last_step
-    # The "replicates" of such a model are draws from its posterior, with the estimates held.
-    has_posterior = isinstance(last, EffectsModel) and last._integrates()
-    error = None if has_posterior else analytic_error(estimates, reporting)
+    holder = offered(estimates.last_step, MayHoldEstimates)
+    by_replicates |= holder is not None and holder._integrates()
+    error = None if by_replicates else analytic_error(estimates, reporting)
     if error is not None and error.loadings is not None and values.ndim == 1:
         rng = np.random.default_rng(seed_sequence(random_state))
         draws = _from_formula(values, error, rng, count)

@@ -21,10 +21,11 @@ from ..base.capabilities import (
     offered,
     require,
 )
-from ..base.chain import refit_steps, split_chain
+from ..base.chain import apply_step, refit_steps, split_chain
 from ..base.descriptions import BatchSimulator
 from ..carriers.estimates import Estimates
 from ..carriers.sample import Sample
+from ..carriers.split_rows import SplitRows
 from ..exceptions import ResamplingWarning, TransformWarning, collect_warnings, warn
 from ..inputs.limits import require_memory
 from ..parallel import seed_sequence, stream_tasks
@@ -176,7 +177,7 @@ class _Batches(_Runner):
     def _run(self, rng: np.random.Generator, count: int, counts: Counter[str]) -> Estimates:
         estimates = replace(self.simulate(rng, count), rng=rng)
         for step in self.later:
-            estimates = step._apply(estimates)
+            estimates = apply_step(step, estimates)
         return estimates
 
     def __call__(self, task: tuple[np.random.SeedSequence, int]) -> _Outcome:
@@ -203,7 +204,8 @@ def posterior_simulator(estimates: Estimates) -> BatchSimulator | None:
 
 
 def _runner(estimates: Estimates, reporting: Reporting, simulate: BatchSimulator | None) -> _Runner:
-    if simulate is None and _takes_batches(estimates):
+    # A batch is drawn as each domain's sums, which say nothing of its subgroups.
+    if simulate is None and _takes_batches(estimates) and not isinstance(estimates.rows, SplitRows):
         if design_based := offered(estimates.model, DrawsFromDesign):
             simulate = design_based._design_simulator(estimates.rows)
         elif batched := offered(estimates.model, CanBeSimulatedInBatches):

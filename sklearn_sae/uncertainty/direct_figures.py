@@ -7,6 +7,7 @@ import pandas as pd
 
 from .._arrays import FloatArray
 from ..base.chain import split_chain
+from ..benchmarking._several import each_indicator
 from ..carriers.estimates import Estimates
 from ..exceptions import SmallSampleWarning, collect_warnings
 from ..frames.frame import DomainFrame
@@ -31,6 +32,13 @@ def with_design_errors(
         return found
     if not any(step._meets_survey() for step in split_chain(estimates.steps)[1]):
         return found
+    if model._outputs() is not None:
+        each = enumerate(each_indicator(estimates).values())
+        parts = [
+            with_design_errors(one, reporting, level, family, *(part[j] for part in found))
+            for j, one in each
+        ]
+        return tuple(np.stack(parts, axis=1))
     y = model._survey_values(sample.on_scale(estimates.scale))
     design, clusters = sample.design, read_clusters(model._sample)
     if design is None and clusters is not None:

@@ -4,13 +4,16 @@ from dataclasses import replace
 from typing import Any
 
 from ..base import run_chain
-from ..carriers.cluster_rows import ClusterRows
+from ..base.capabilities import DrawsFromDesign, offered
 from ..carriers.estimates import Estimates
+from ..carriers.split_rows import SplitRows
+from ..carriers.splitting import cluster_rows, split_rows
 from ..exceptions import TransformWarning, collect_warnings, warn
 from .misfit import warn_of_misfit
+from .subgroups import question_subgroups, subgroup_estimates
 
 
-def final_estimates(model: Any, frame: Any, by: Any) -> Estimates:
+def final_estimates(model: Any, frame: Any, by: Any, subtotals: bool = False) -> Estimates:
     """Predict for the frame, and warn of what only the end of the chain can show."""
     estimates = model.transform(frame) if hasattr(model, "transform") else None
     if not isinstance(estimates, Estimates):
@@ -31,14 +34,19 @@ def final_estimates(model: Any, frame: Any, by: Any) -> Estimates:
             TransformWarning,
         )
     warn_of_misfit(estimates)
-    if _names_clusters(by, estimates):
-        with collect_warnings():
-            return run_chain(estimates.steps, ClusterRows.of(estimates.model._sample, rows))
-    if by is None or estimates.model._is_additive():
-        return estimates
-    regions = rows.grouped(by)
+    model, whole = estimates.model, rows
+    if _names_clusters(by, estimates) and not subtotals:
+        rows = cluster_rows(model._sample, whole)
+    elif by is not None:
+        if model._unit_level and offered(model, DrawsFromDesign) is None:
+            rows = split_rows(model._sample, whole, by if isinstance(by, list) else [by])
+        if not model._is_additive():
+            rows = replace(rows, regions=rows.grouped(by), _memo={})
+    if isinstance(rows, SplitRows):
+        question_subgroups(estimates, rows)
+        return subgroup_estimates(estimates, rows)
     with collect_warnings():
-        return run_chain(estimates.steps, replace(rows, regions=regions, _memo={}))
+        return estimates if rows is whole else run_chain(estimates.steps, rows)
 
 
 def _names_clusters(by: Any, estimates: Estimates) -> bool:

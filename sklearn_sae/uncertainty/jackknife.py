@@ -6,7 +6,9 @@ import numpy as np
 
 from .._arrays import FloatArray
 from ..base.capabilities import CanPlugIn, offered, require
+from ..carriers.cluster_rows import ClusterRows
 from ..carriers.estimates import Estimates
+from ..carriers.split_rows import SplitRows
 from ..exceptions import collect_warnings
 from ..inputs.messages import show
 from ..parallel import run_tasks
@@ -44,6 +46,8 @@ def jackknife(estimates: Estimates, reporting: Reporting, n_jobs: int | None) ->
             "The jackknife applies to a best predictor on its own, such as EBLUP or FayHerriot, "
             f"not to {type(estimates.steps[-1]).__name__}. Use mse='bootstrap'."
         )
+    if isinstance(estimates.rows, SplitRows) and not isinstance(estimates.rows, ClusterRows):
+        raise ValueError("The jackknife is not for subgroups. Use mse='auto' or 'bootstrap'.")
     count = len(model._sample.domains)
     if count < 3:
         raise ValueError("The jackknife needs at least 3 sampled domains. Use mse='bootstrap'.")

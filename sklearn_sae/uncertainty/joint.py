@@ -2,65 +2,17 @@
 
 from collections.abc import Mapping
 from itertools import product
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._arrays import FloatArray
-from ..base.capabilities import EstimatesDirectly, offered
-from ..exceptions import ResamplingWarning, warn
 from ..inputs.labels import match
-from ..inputs.limits import require_memory
 from ..inputs.messages import listing, name_domains
-from ..inputs.parameters import check_flag
-from ..parallel import seed_sequence
-from ._true_values import draw_true_values
-from .reporting import Reporting
-from .survey_only import estimates_to_report
-
-
-class _Drawn:
-    """A chain's ``values``, of shape (quantities, rows), and ``draws`` on an axis before those."""
-
-    reporting: Reporting
-    domains: pd.Index
-    outputs: list[str] | None
-    values: FloatArray
-    draws: FloatArray
-
-    def __init__(
-        self, model: Any, frame: Any, by: Any, n_draws: int, random_state: Any, n_jobs: int | None
-    ) -> None:
-        if not isinstance(n_draws, Integral) or isinstance(n_draws, bool) or n_draws < 1:
-            raise ValueError(f"n_draws must be a whole number from 1 up, not {n_draws!r}.")
-        estimates, by = estimates_to_report(model, frame, by)
-        self.reporting = reporting = Reporting(estimates, by)
-        self.domains, self.outputs = reporting.index, estimates.model._outputs()
-        count = len(self.domains) * len(self.outputs or [None])
-        require_memory(
-            8.0 * n_draws * count, f"n_draws={n_draws} for {count} estimates", "Use fewer."
-        )
-        parts, seeds = [estimates], [random_state]
-        direct = offered(estimates.last_step, EstimatesDirectly)
-        if direct is not None and self.outputs is not None:
-            parts = [part._estimate(estimates.rows) for part in direct._each().values()]
-            seeds = list(map(np.random.default_rng, seed_sequence(random_state).spawn(len(parts))))
-        self.values = np.vstack([reporting.mean(part.values) for part in parts])
-        drawn = [
-            draw_true_values(part, reporting, int(n_draws), seed, n_jobs)
-            for part, seed in zip(parts, seeds, strict=True)
-        ]
-        self.draws = np.hstack([each.reshape(len(each), -1, len(self.domains)) for each in drawn])
-
-    @property
-    def index(self) -> pd.Index:
-        """That of ``estimate``."""
-        if self.outputs is None:
-            return self.domains
-        blocks = dict.fromkeys(self.outputs, pd.Series(0, self.domains))
-        return pd.concat(blocks, names=["indicator"]).index
+from ..inputs.parameters import check_flag, check_level
+from .drawn import Drawn, warn_if_too_few
 
 
 def draw_estimates(
@@ -104,7 +56,7 @@ def draw_estimates(
     >>> round(float((draws["Hardin"] > draws["Worth"]).mean()), 1)
     0.9
     """
-    drawn = _Drawn(model, frame, by, n_draws, random_state, n_jobs)
+    drawn = Drawn(model, frame, by, n_draws, random_state, n_jobs)
     rows = pd.RangeIndex(len(drawn.draws), name="draw")
     columns, periods = drawn.index, drawn.reporting.periods
     if periods is not None:
@@ -154,15 +106,9 @@ def ranks(
     from scipy.stats import rankdata
 
     check_flag("ascending", ascending)
-    if not isinstance(level, Real) or not 0 < level < 1:
-        raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
-    drawn, tail = _Drawn(model, frame, by, n_draws, random_state, n_jobs), (1 - level) / 2
-    if tail * (n_draws + 1) < 1 - 1e-9:
-        warn(
-            f"{n_draws} draws are too few for level={level}, so the ranges are too short. Use at "
-            f"least {int(np.ceil(1 / tail - 1 - 1e-9))}.",
-            ResamplingWarning,
-        )
+    check_level(level)
+    drawn, tail = Drawn(model, frame, by, n_draws, random_state, n_jobs), (1 - level) / 2
+    warn_if_too_few(n_draws, level)
     table, sign = np.full((*drawn.values.shape, 3), np.nan), 1 if ascending else -1
     periods, has_draws = drawn.reporting.periods, ~np.isnan(drawn.draws).any(axis=0)
     period = np.zeros(len(drawn.domains)) if periods is None else periods.codes
@@ -220,7 +166,7 @@ def exceedance(
     Worth           0.2
     Hardin          0.9
     """
-    drawn = _Drawn(model, frame, by, n_draws, random_state, n_jobs)
+    drawn = Drawn(model, frame, by, n_draws, random_state, n_jobs)
     names: list[Any] = drawn.outputs or [None]
     given = dict.fromkeys(names, threshold)
     if drawn.outputs is not None and isinstance(threshold, Mapping):

@@ -24,14 +24,16 @@ class Part(NamedTuple):
 def report_parts(model: Any, frame: Any, by: Any, subtotals: bool = False) -> list[Part]:
     """A quantile, or a direct estimate of a region, needs a run for each level."""
     check_flag("subtotals", subtotals)
-    estimates, left = estimates_to_report(model, frame, by)
+    estimates, left = estimates_to_report(model, frame, by, subtotals)
     if not subtotals or by == [] or adds_up(estimates):
         return [Part(estimates, Reporting(estimates, left, subtotals))]
     parts = [Part(estimates, Reporting(estimates, left))]
     finest = parts[0].reporting.index
     for kept in kept_columns(finest)[1:]:
         with collect_warnings():  # the finest level has given them
-            estimates, left = estimates_to_report(model, frame, [finest.names[j] for j in kept])
+            estimates, left = estimates_to_report(
+                model, frame, [finest.names[j] for j in kept], True
+            )
         parts.append(Part(estimates, Reporting(estimates, left)))
     return parts
 

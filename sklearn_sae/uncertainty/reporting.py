@@ -1,6 +1,5 @@
 """What is reported: the rows that were predicted, or sums of them."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from ..base.capabilities import HasPeriods, offered
 from ..base.descriptions import AnalyticError
 from ..carriers.cluster_rows import ClusterRows
 from ..carriers.estimates import Estimates
+from ..carriers.split_rows import SplitRows
 from ..exceptions import collect_warnings
 from ..inputs.labels import Labels, factorize
 from .subtotals import with_subtotals
@@ -106,8 +106,12 @@ class Reporting:
 
     def error(self, error: AnalyticError | None) -> AnalyticError | None:
         """An analytic error; None if it lacks the covariances that sums need."""
-        if error is None or self._shares is None:
-            return error
+        if error is None or (isinstance(self._rows, SplitRows) and error.shared is None):
+            return None
+        if self._shares is None:
+            return (
+                error if error.shared is None else AnalyticError(error.mse, interval=error.interval)
+            )
         if error.loadings is None:
             return None
         dof = error.dof
@@ -118,15 +122,14 @@ class Reporting:
             noise = parts.power(2).multiply(1 / np.asarray(dof)[None]).sum(axis=1)
             dof = 1 / np.where(noise > 0, noise, 1.0)
         overlap = None if error.overlap is None else self._columns(error.overlap)
-        summed = AnalyticError(
-            self.variance(error.diagonal), self._columns(error.loadings), dof, overlap=overlap
-        )
-        # A subtotal shares its rows' own errors with them, which no diagonal can say.
-        return (
-            summed
-            if len(self.levels) == 1
-            else replace(summed, diagonal=summed.mse, loadings=None, overlap=None)
-        )
+        diagonal = self.variance(error.diagonal)
+        if error.shared is not None:
+            own = self.variance(error.shared.power(2).sum(axis=1))
+            diagonal += (self._shares @ error.shared).power(2).sum(axis=1) - own
+        summed = AnalyticError(diagonal, self._columns(error.loadings), dof, overlap=overlap)
+        # A subtotal shares errors with its parts, and a subgroup with the others of its domain.
+        is_apart = len(self.levels) == 1 and error.shared is None
+        return summed if is_apart else AnalyticError(summed.mse, dof=dof)
 
     def _columns(self, matrix: FloatArray) -> FloatArray:
         return self.mean(matrix.T).T if matrix.size else np.empty((len(self.index), 0))

@@ -14,28 +14,33 @@ from ..base import Model, Predictor, run_chain
 from ..carriers.estimates import Estimates
 from ..carriers.rows import ALL, Rows
 from ..carriers.sample import Sample
+from ..carriers.split_rows import SplitRows
+from ..carriers.splitting import split_rows
 from ..exceptions import WeightWarning, collect_warnings, warn
 from ..frames.frame import DomainFrame
 from ..inputs.labels import Labels, factorize
+from ..inputs.messages import listing
 from ..models.design_based.direct import Direct
 from ..sampling._columns import sum_by
 from .final import final_estimates
 
 
-def estimates_to_report(model: Any, frame: Any, by: Any) -> tuple[Estimates, Any]:
+def estimates_to_report(
+    model: Any, frame: Any, by: Any, subtotals: bool = False
+) -> tuple[Estimates, Any]:
     """The chain's estimates, and ``by`` if they have yet to be added up to its regions."""
     last = model
     while isinstance(last, Pipeline):
         last = [step for _, step in last.steps if step not in (None, "passthrough")][-1]
     if not isinstance(last, Predictor):
-        return final_estimates(model, frame, by), by
+        return final_estimates(model, frame, by, subtotals), by
     check_is_fitted(last)
     if isinstance(last, Direct) and last._sample.scale is None:
         estimates, by = _direct(model, last, frame, by)
     elif frame is None:
         estimates = _own_domains(model, last, by)
     else:
-        return final_estimates(model, frame, by), by
+        return final_estimates(model, frame, by, subtotals), by
     last._warn_as_last(estimates)
     return estimates, by
 
@@ -85,7 +90,10 @@ def _direct(chain: Any, model: Direct, frame: Any, by: Any) -> tuple[Estimates, 
         )
     if by is None or (model.regions == "domains" and model._is_additive()):
         return estimates, by
-    return _pooled(model, estimates.rows, estimates.rows.grouped(by)), None
+    rows = split_rows(model._sample, estimates.rows, by if isinstance(by, list) else [by])
+    if isinstance(rows, SplitRows) and rows.unknown:
+        raise ValueError(f"A direct estimate by {listing(rows.unknown)} needs that column in X.")
+    return _pooled(model, rows, rows.grouped(by)), None
 
 
 def _survey_regions(sample: Sample, by: Any) -> Labels:
@@ -118,8 +126,7 @@ def _regrouped(model: Direct, codes: IntArray, labels: pd.Index) -> Direct:
 def _pooled(model: Direct, rows: Rows, regions: Labels) -> Estimates:
     """Fit again with the regions as domains. Survey rows outside the frame make one more."""
     sample, count = model._sample, len(regions.values)
-    region = np.full(len(sample.domains), count)
-    region[rows.codes[rows.in_sample]] = regions.codes[rows.in_sample]
+    region = np.append(regions.codes, count)[rows.of_domains(sample.codes)]
     sampled, region = np.unique(region, return_inverse=True)
     labels = regions.values[sampled[sampled < count]]
     if sampled[-1] == count:
@@ -127,7 +134,7 @@ def _pooled(model: Direct, rows: Rows, regions: Labels) -> Estimates:
     sizes = None if rows.sizes is None else sum_by(regions.codes, rows.sizes)
     frame = DomainFrame(pd.DataFrame(index=regions.values), regions.values, sizes)
     pooled = replace(
-        rows,
+        rows.whole if isinstance(rows, SplitRows) else rows,
         codes=pd.Index(sampled).get_indexer(pd.RangeIndex(count)),
         labels=regions.values,
         n=sum_by(regions.codes, rows.n),
@@ -138,7 +145,7 @@ def _pooled(model: Direct, rows: Rows, regions: Labels) -> Estimates:
     )
     if sample.weights is None and sizes is not None:
         _warn_of_unequal_rates(rows, pooled, regions.codes)
-    return _regrouped(model, region[sample.codes], labels)._estimate(pooled)
+    return _regrouped(model, region, labels)._estimate(pooled)
 
 
 def _warn_of_unequal_rates(rows: Rows, pooled: Rows, region: IntArray) -> None:

@@ -1,7 +1,7 @@
 """The table that gets published."""
 
 from collections import defaultdict
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -9,10 +9,11 @@ import pandas as pd
 
 from ..base.capabilities import EstimatesDirectly, offered
 from ..carriers.estimates import Estimates
+from ..carriers.split_rows import SplitRows
 from ..exceptions import collect_warnings, warn
 from ..inputs.limits import require_memory
 from ..inputs.messages import listing
-from ..inputs.parameters import check_choice
+from ..inputs.parameters import check_choice, check_level
 from ..models.design_based._base import DesignBasedModel
 from .errors import METHODS, analytic_error, measure
 from .intervals import FAMILIES
@@ -89,8 +90,7 @@ def estimate(
     """
     check_choice("mse", mse, METHODS)
     check_choice("simultaneous", simultaneous, FAMILIES)
-    if not isinstance(level, Real) or not 0 < level < 1:
-        raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+    check_level(level)
     if n_resamples is not None and (not isinstance(n_resamples, Integral) or n_resamples < 2):
         raise ValueError(f"n_resamples must be a whole number from 2 up, not {n_resamples!r}.")
     options = mse, level, simultaneous, n_resamples and int(n_resamples), random_state, n_jobs
@@ -137,6 +137,8 @@ def _table(
     estimates.last_step._question_limits(estimates, errors.lower, errors.upper)
     values = reporting.mean(estimates.values)
     n, in_sample = estimates.model._coverage(rows)
+    if isinstance(rows, SplitRows) and rows.unknown:
+        n, in_sample = np.where(rows.in_sample, np.nan, 0.0), rows.in_sample
     sizes = reporting.total(np.full(len(rows), np.nan) if rows.sizes is None else rows.mass)
     with np.errstate(divide="ignore", invalid="ignore"):
         cv = np.where(errors.mse == 0, 0.0, np.sqrt(errors.mse) / np.abs(values))

@@ -6,12 +6,9 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from ..._arrays import BoolArray, FloatArray
 from ...base import Model
-from ...carriers.cluster_rows import ClusterRows
 from ...carriers.clusters import Clusters
 from ...carriers.estimates import Estimates
-from ...carriers.rows import Rows
 from ...carriers.sample import Sample
 from ...exceptions import BoundaryWarning, ClusterWarning, warn
 from ...inputs.labels import Labels, factorize
@@ -160,9 +157,6 @@ class ClusteredModel(Model):
                 ClusterWarning,
             )
         return estimates
-
-    def _coverage(self, rows: Rows) -> tuple[FloatArray, BoolArray]:
-        return (rows.n, rows.n > 0) if isinstance(rows, ClusterRows) else super()._coverage(rows)
 
 
 def warn_of_no_effects(was_estimated: bool) -> None:

@@ -8,6 +8,7 @@ from scipy.special import ndtr
 
 from ..._arrays import FloatArray
 from ...base.descriptions import Replicate
+from ...carriers.cluster_shares import novel_overlap, overlapping_normals
 from ...carriers.draws import Draws
 from ...carriers.groups import Groups
 from ...carriers.rows import Rows
@@ -66,7 +67,10 @@ class PopulationDraws:
             of_clusters = np.sqrt(sigma2_v) * self.draws.per_cluster(rng)
             of_units += of_clusters[sample.clusters.codes]
             of_groups += groups.mix(of_clusters)
-            of_groups += np.sqrt(sigma2_v * groups.novel) * self.per_group(rng)
+            normals = self.per_group(rng)
+            if (overlap := novel_overlap(sample, groups.rows)) is not None:
+                normals = overlapping_normals(overlap, self.draws.row_ranks, rng)[groups.row]
+            of_groups += np.sqrt(sigma2_v * groups.novel) * normals
         variances, by_group = model.sigma2_e * self.relative, np.full(len(groups), model.sigma2_e)
         if model.variance is not None and model.variance.factor_variance > 0:
             sd = np.sqrt(np.log1p(model.variance.factor_variance))

@@ -3,11 +3,14 @@
 Variances of the variance estimates are in units of s2e^2, so no power of y's scale overflows.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..._arrays import FloatArray
 from ...base.descriptions import AnalyticError
 from ...carriers.rows import Rows
+from ...carriers.split_rows import SplitRows
 from ...stacks import weighted_products
 from .fit import NestedErrorFit
 from .prediction import effect_variance, rest_totals
@@ -79,13 +82,17 @@ def analytic_error(fit: NestedErrorFit, rows: Rows) -> AnalyticError:
     gaps -= (share * shrinkage)[:, None] * fit.zbar[rows.codes]
     root = np.linalg.cholesky(fit.covariance)
     loadings = gaps @ root
+    shared = None
+    if isinstance(rows, SplitRows):
+        of_effect = diagonal - leading_term(fit, rows, np.zeros(len(rows)))
+        shared = rows.per_domain(np.sqrt(np.maximum(of_effect, 0.0)))
     if not fit.is_weighted:
-        return AnalyticError(diagonal, loadings)
+        return AnalyticError(diagonal, loadings, shared=shared)
     # A weighted b is correlated with the error of the effect (Torabi and Rao 2010).
     sums = fit.regressors.weighted.squared_sums / fit.totals[:, None]
     cross = (fit.sigma2_e * share * shrinkage)[:, None] * sums[rows.codes]
     extra = np.linalg.solve(root, np.linalg.solve(fit.information, cross.T)).T
-    return AnalyticError.correlated(diagonal, loadings, extra)
+    return replace(AnalyticError.correlated(diagonal, loadings, extra), shared=shared)
 
 
 def spread(fit: NestedErrorFit, rows: Rows) -> FloatArray:

@@ -7,6 +7,7 @@ import numpy as np
 from ..._arrays import FloatArray, IntArray
 from ...base.descriptions import MixedEquations
 from ...carriers.rows import Rows
+from ...carriers.split_rows import SplitRows
 from ...frames.block import Block
 from ...stacks import cholesky
 from .._census.unobserved import by_row, with_row_lines
@@ -19,7 +20,10 @@ def rest_totals(regressors: Regressors, rows: Rows) -> FloatArray:
 
     def compute() -> FloatArray:
         totals = rows.size[:, None] * regressors.to_basis(rows.X)
-        totals -= rows.observed[:, None] * regressors.zbar[rows.codes]
+        if isinstance(rows, SplitRows):
+            totals -= rows.unit_totals(regressors.to_basis(regressors.X).T).T
+        else:
+            totals -= rows.observed[:, None] * regressors.zbar[rows.codes]
         # With no unit left, rounding in the frame's means must not move the known answer.
         return totals * (rows.unobserved > 0)[:, None]
 

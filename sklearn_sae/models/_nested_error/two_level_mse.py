@@ -6,16 +6,18 @@ stays sound where a variance is near zero or the two can hardly be told apart.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from ..._arrays import FloatArray
 from ...base.descriptions import AnalyticError, MixedEquations
-from ...carriers.cluster_rows import ClusterRows
+from ...carriers.cluster_shares import novel_overlap
 from ...carriers.groups import Groups
 from ...carriers.rows import Rows
+from ...carriers.split_rows import SplitRows
 from .._common.effects import Shrinkage
 from .._common.unit_model import UnitModel
 from .statistics import Solution
@@ -98,12 +100,34 @@ def analytic_error(fit: TwoLevelFit, model: UnitModel, rows: Rows) -> AnalyticEr
         centres, variances = (np.concatenate(each) for each in zip(*components, strict=True))
         mixture = model.predict(rows), centres, variances, grid.probability, grid.dof
         interval = partial(_equal_tails, *mixture)
-    if isinstance(rows, ClusterRows):  # those of one domain share its error too
-        return AnalyticError(mse, interval=interval)
     diagonal = np.maximum(mse - np.sum(loadings**2 - overlap**2, axis=1), 0.0)
-    return AnalyticError(
+    error = AnalyticError(
         diagonal, loadings, interval=interval, overlap=overlap if fit.is_weighted else None
     )
+    if not isinstance(rows, SplitRows):
+        return error
+    return replace(error, shared=_shared(fit, model, rows, np.maximum(diagonal - of_units, 0.0)))
+
+
+def _shared(
+    fit: TwoLevelFit, model: UnitModel, rows: SplitRows, variance: FloatArray
+) -> sparse.csr_array:
+    """Each row's ``variance`` from effects, as loadings on its domain and its clusters."""
+    groups, grid = Groups.of(model.sample, rows), fit.posterior
+    weights = model.shrinkage((grid.probability @ grid.ratio_u, grid.probability @ grid.ratio_v))
+    effects = weights.effects(np.zeros(len(weights.clusters)), 1.0)
+    (row, cluster, share), shape = groups.shares, (len(rows), len(weights.clusters))
+    overlap = novel_overlap(model.sample, rows)
+    novel = sparse.csr_array(sparse.diags(np.sqrt(groups.novel * effects.sigma2_cluster)))
+    sd = share * np.sqrt(effects.cluster_variance[cluster])
+    own = effects.of_groups(groups)
+    parts = [
+        rows.per_domain(own.with_domain),
+        sparse.csr_array((sd, (row, cluster)), shape=shape),
+        novel if overlap is None else novel @ overlap,
+    ]
+    factors = np.sqrt(variance / np.where(own.error_variance > 0, own.error_variance, np.inf))
+    return sparse.csr_array(sparse.hstack(parts).multiply(factors[:, None]))
 
 
 def _equal_tails(

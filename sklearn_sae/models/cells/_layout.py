@@ -126,7 +126,7 @@ class Layout:
         if lost.any():
             assert self.prior is not None
             labels = _labels(
-                self.prior, rows.labels[cells.row[lost]], cells.strata[cells.stratum[lost]]
+                self.prior, rows.domain_labels[cells.row[lost]], cells.strata[cells.stratum[lost]]
             ).unique()
             count = plural(len(labels), self.prior).replace("stratums", "strata")
             raise ValueError(
@@ -135,7 +135,7 @@ class Layout:
             )
         known = np.zeros(len(group))
         known[needed] = self._known_means(
-            rows.labels, cells.strata, cells.row[needed], cells.stratum[needed]
+            rows.domain_labels, cells.strata, cells.row[needed], cells.stratum[needed]
         )
         q = np.ones(len(group))
         if self.stratum_slopes:

@@ -79,7 +79,7 @@ def simulator(model: "CellModel", rows: Rows) -> Simulator:
     rest = model._covariate_totals(rows, True) @ s.coef
     rest += np.bincount(cells.row, cells.left * model._prior(placed), len(rows))
     # Each effect gets its draw by what the data are, as in Draws.
-    row_ranks = Draws(model._sample, rows).row_ranks[cells.row]
+    row_ranks = Draws(model._sample, rows).whole_ranks[cells.row]
     in_cell = row_ranks * len(cells.strata) + cells.stratum
     unsampled = {"stratum": cells.stratum, "domain": row_ranks, "cell": in_cell}[model._effects]
     y = model._sample.y

@@ -11,6 +11,7 @@ from ..._arrays import FloatArray
 from ...base.descriptions import AnalyticError, Simulator, Unobserved
 from ...carriers.rows import Rows
 from ...carriers.sample import Sample
+from ...carriers.split_rows import SplitRows
 from ...exceptions import BoundaryWarning, warn
 from ...inputs.parameters import check_choice, check_flag
 from .._census.packed import Linear
@@ -155,6 +156,11 @@ class SimpleBayes(WeightsOnlyModel):
 
     def _levels(self, rows: Rows) -> FloatArray:
         """Each row's level, less the centre of y."""
+        if isinstance(rows, SplitRows):  # the domain's, moved along the line
+            own, whole = (
+                self._rest(r) / np.maximum(r.unobserved, 1e-9) for r in (rows, rows.whole)
+            )
+            return own + (self._levels(rows.whole) - whole)[rows.parent]
         gamma = rows.take(self.shrinkage_)
         line = self._regressors.to_basis(rows.X) @ self._beta
         return gamma * rows.take(self._means) + (1 - gamma) * line
@@ -195,6 +201,9 @@ class SimpleBayes(WeightsOnlyModel):
 
     def _direct_variance(self, rows: Rows) -> FloatArray:
         return self.sigma2_u_ + self.sigma2_e_ / rows.take(self._moments.effective_n, fill=1.0)
+
+    def _fixed_residuals(self) -> tuple[FloatArray, FloatArray]:
+        return self._sample.y, self._sample.y - self._fixed(self._sample.X)
 
     def _rest(self, rows: Rows) -> FloatArray:
         return rest_totals(self._regressors, rows) @ self._beta

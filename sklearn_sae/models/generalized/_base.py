@@ -75,7 +75,7 @@ class PosteriorModel(ClusteredModel):
         kept, table = self._kept_columns(replace(sample, given=given), labels), sample.table
         if isinstance(table, pd.DataFrame) and table.columns.isin(labels).any():
             table = table.drop(columns=labels, errors="ignore")
-            sample = replace(sample, table=table, features=None)
+            sample = replace(sample, table=table, features=None, given=given)
         return replace(super()._accept(sample), given=kept)
 
     def _inside(self, owner: Model, sample: Sample) -> Self:

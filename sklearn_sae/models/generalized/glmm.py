@@ -1,9 +1,11 @@
 """The generalized linear mixed model."""
 
 from dataclasses import replace
+from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from scipy import special
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
@@ -15,13 +17,14 @@ from ...carriers.rows import Rows
 from ...carriers.sample import Sample
 from ...exceptions import BoundaryWarning, warn
 from ...inputs.messages import listing, name_rows
-from ...inputs.parameters import check_choice
+from ...inputs.parameters import check_choice, check_level
 from ...inputs.tables import read_numbers
 from ...mixed.families import FAMILIES, Family
 from ...predictive.outcomes import Outcome
 from .._common.regression_basis import RegressionBasis
 from .._common.summary import Summary, information_criteria, summarise_in_basis
 from ._base import PosteriorModel
+from ._change import change_between
 from ._fitting import Fitted, Learnt, fit_predictor
 from ._results import Results
 from .effects import read_effects
@@ -192,6 +195,49 @@ class GLMM(PosteriorModel):
         super()._check_params()
         read_family(self.family)
         check_choice("method", self.method, ("bayes", "ml", "reml"))
+
+    def change(
+        self,
+        X: Any,
+        start: Any,
+        end: Any,
+        *,
+        groups: Any = None,
+        level: float = 0.95,
+        n_draws: int = 1000,
+        random_state: Any = 0,
+    ) -> pd.DataFrame:
+        """Each domain's change between two periods, for a model with a ``Time`` effect.
+
+        The two estimates share part of their error, so its MSE is below the sum of theirs.
+
+        Parameters
+        ----------
+        X : DomainFrame or data frame
+            The population at both times, with the time column: a frame of units or of counts, or a
+            table whose rows stand for ``N`` units each, or for very many if it has no such column.
+        start, end
+            The two times. Either may be one without a survey.
+        groups : array-like, str or list of str, optional
+            As in ``predict``.
+        level : float, default=0.95
+            The limits' coverage.
+        n_draws : int, default=1000
+            Draws from the posterior.
+        random_state : int, NumPy generator or None, default=0
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by domain, with the ``estimate`` at the end less that at the start, its
+            ``mse``, and ``lower`` and ``upper`` limits.
+        """
+        check_is_fitted(self)
+        check_level(level)
+        if not isinstance(n_draws, Integral) or n_draws < 2:
+            raise ValueError(f"n_draws must be a whole number from 2 up, not {n_draws!r}.")
+        ends = start, end
+        return change_between(self._as_fitted(), X, ends, groups, level, n_draws, random_state)
 
     def _accept(self, sample: Sample) -> Sample:
         extras, link = dict(sample.extras), read_family(self.family).link.name

@@ -10,6 +10,7 @@ from scipy import special
 from sklearn.utils.validation import check_is_fitted
 
 from ..._arrays import FloatArray
+from ...carriers.estimates import Estimates
 from ...carriers.rows import Rows
 from ...carriers.sample import Sample
 from ...inputs.limits import require_memory
@@ -21,6 +22,7 @@ from ...mixed.panel import Effects, Panel
 from ...scales import Scale
 from ..area_level._normal_model import NormalErrorModel
 from ._change import change_between
+from ._from_direct import asked_for, direct_table
 from ._map import Map
 from ._repeated_surveys import RepeatedSurveyModel
 from ._time_effects import LastingAndPassing, sampling_correlations
@@ -124,7 +126,8 @@ class RaoYu(RepeatedSurveyModel, NormalErrorModel):
         Parameters
         ----------
         X, y, groups, sample_weight, time
-            As in :meth:`KalmanFilter.fit`: one row per domain and period that was surveyed.
+            As in :meth:`KalmanFilter.fit`: one row per domain and period that was surveyed. After
+            ``Direct`` in a pipeline, the unit records of all periods, with ``time`` a column's name.
         sampling_variance, sample_size, effective_sample_size
             As in :meth:`FayHerriot.fit`.
 
@@ -132,6 +135,11 @@ class RaoYu(RepeatedSurveyModel, NormalErrorModel):
         -------
         self
         """
+        if isinstance(X, Sample) and X.model is not None:
+            if not (sampling_variance is sample_size is effective_sample_size is None):
+                raise ValueError("After Direct, the variances and the sample sizes are its own.")
+            X, y, options = direct_table(X, time)
+            return self.fit(X, y, time=time, **options)
         sizes = {"sample_size": sample_size, "effective_sample_size": effective_sample_size}
         extras = {"time": time, "sampling_variance": sampling_variance, **sizes}
         return self._fit_inputs(X, y, groups, sample_weight, **extras)
@@ -204,6 +212,10 @@ class RaoYu(RepeatedSurveyModel, NormalErrorModel):
             raise ValueError(
                 f"autocorrelation must lie between -1 and 1, or be None, not {held!r}."
             )
+
+    def _transform(self, X: Any, groups: Any, N: Any) -> Estimates:
+        asked = asked_for(X, self._time_name) if isinstance(X, Estimates) else X
+        return super()._transform(asked, groups, N)
 
     def _method(self) -> str:
         return self.method

@@ -54,8 +54,9 @@ class GroupedSample:
     def spread(self, rows: Rows, sigma2_u: float, sigma2_e: float) -> FloatArray:
         """The root MSE of the EBLUP with an intercept alone, to studentise bootstrap errors."""
         precision = self.regressors.n / (sigma2_e + self.regressors.n * sigma2_u)
-        unshrunk = sigma2_e / (sigma2_e + rows.n * sigma2_u)
-        g3 = 2 * rows.n * unshrunk**3 / (sigma2_e * np.sum(precision**2))
+        n = rows.take(self.regressors.n)
+        unshrunk = sigma2_e / (sigma2_e + n * sigma2_u)
+        g3 = 2 * n * unshrunk**3 / (sigma2_e * np.sum(precision**2))
         variance = sigma2_u * unshrunk + unshrunk**2 / precision.sum() + 2 * g3
         return np.sqrt((rows.unobserved * variance + sigma2_e) * rows.unobserved) / rows.size
 

@@ -289,6 +289,9 @@ class MixedEffectsClassifier(PosteriorModel):
     def _outputs(self) -> list[Any]:
         return self.classes_.tolist()
 
+    def _are_shares_of_one(self) -> bool:
+        return True
+
     def _survey_values(self, sample: Sample) -> FloatArray:
         return self._outcome.observed(sample.y)
 

@@ -17,6 +17,7 @@ from ...base.descriptions import (
 )
 from ...carriers.estimates import Estimates
 from ...carriers.rows import Rows
+from ...carriers.split_rows import SplitRows
 from .._common.populations import MeanSimulator
 from .._nested_error import mse, prediction, two_level_mse
 from .._nested_error.fit import NestedErrorFit
@@ -109,7 +110,7 @@ class EBLUP(NestedErrorModel):
         self.variance_floor = variance_floor
 
     def _predict(self, rows: Rows) -> FloatArray:
-        if isinstance(self._state, TwoLevelFit):
+        if isinstance(self._state, TwoLevelFit) or isinstance(rows, SplitRows):
             return self._unit_model().predict(rows)
         return prediction.predict(self._state, rows)
 
