@@ -1,22 +1,28 @@
 """Gather all that a report shows."""
 
+from collections.abc import Mapping
+from functools import partial
 from importlib.util import find_spec
 from numbers import Integral
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ..carriers.estimates import Estimates
 from ..diagnostics import survey_versus_frame
 from ..exceptions import collect_warnings
+from ..inputs.parameters import check_choice
 from ..models._common.chain_summary import summarise_chain
 from ..parallel import seed_sequence
+from ..uncertainty.reporting import Reporting
 from ..uncertainty.survey_only import estimates_to_report
 from ..uncertainty.table import estimate
-from . import _figures, _table, _verdicts
+from . import _figures, _layout, _margins, _record, _replicates, _suppression, _table, _verdicts
 from ._direct import direct_estimates
-from ._record import WarningLog, about
 from ._report import Report
+from ._risk import Respondents, Rules
+from ._wording import Wording
 
 
 def report(
@@ -26,9 +32,15 @@ def report(
     shapes: Any = None,
     shapes_domain: Any = None,
     title: str = "Small area estimates",
+    show: str = "mean",
+    subtotals: bool = False,
+    suppress: bool = False,
+    beside: Any = None,
+    wording: Mapping[str, str] | None = None,
     direct: Any = None,
     max_cv: tuple[float, float] = (0.2, 0.3),
     min_units: int = 3,
+    p_percent: float = 20,
     by: Any = None,
     mse: str | None = "auto",
     level: float = 0.95,
@@ -47,6 +59,19 @@ def report(
     shapes_domain : str or list of str, optional
         The column of ``shapes`` with the labels, if it is not named as the frame's domain is.
     title : str, default="Small area estimates"
+    show : {"mean", "total", "percent"}, default="mean"
+        What the page, the charts and the workbook present. Of several indicators, one that has no
+        total, or is no share, is shown as it is.
+    subtotals : bool, default=False
+        Add every coarser level, with the label "All".
+    suppress : bool, default=False
+        Blank the figures that are unreliable or at risk of disclosure, and as many others as keep
+        the subtotals, and shares that add up to one, from giving them away. Otherwise the figures
+        at risk are only marked.
+    beside : str or list of str, optional
+        Columns of the frame to show beside each domain, such as its region.
+    wording : dict, optional
+        Your own words for the English headings and sentences, which ``Report.phrases`` lists.
     direct : pandas.DataFrame or fitted estimator, optional
         The direct estimates to set beside the model's, as from ``estimate``. By default they come
         from the survey that the model was fitted to, with its weights and design.
@@ -54,10 +79,16 @@ def report(
         An estimate is "reliable" up to the first coefficient of variation, to "use with caution"
         up to the second, and "unreliable" above it.
     min_units : int, default=3
-        A figure that is made from fewer units than this, and nothing else, would disclose them,
-        and is withheld: a direct estimate, or that of a domain which was observed whole.
-    by, mse, level, n_resamples, n_jobs
+        A figure with fewer respondents is at risk, and so is a smaller count of units. One that
+        is made from those respondents alone, as a direct estimate is, is always blank.
+    p_percent : float, default=20
+        A total is at risk if, less its two largest respondents, it is under this percentage of
+        the largest. 0 drops the rule.
+    by, mse, level, n_jobs
         As in ``estimate``.
+    n_resamples : int, optional
+        By default as in ``estimate``, and then up to ten times as many if another seed would
+        change over 1% of the reliability flags.
     random_state : int, NumPy generator or None, default=0
         Seeds the bootstrap. Anything but a number draws one, which the report states.
 
@@ -72,7 +103,7 @@ def report(
     >>> corn = datasets.load_corn()
     >>> report(EBLUP().fit(corn.X, corn.y), corn.frame, title="Corn by county")
     Corn by county
-    Estimates: 12 reliable.
+    Estimates: 12 reliable. At risk of disclosure: 4.
     Checks to look into: none.
     Warnings: ...
     """
@@ -85,54 +116,102 @@ def report(
             "report takes the fitted model and not its table of estimates, since it checks the "
             "model too. Call report(model, frame), with the options that you gave to estimate."
         )
-    limits, log = _table.read_limits(max_cv), WarningLog()
-    if not isinstance(min_units, Integral) or min_units < 1:
-        raise ValueError(f"min_units must be a whole number from 1 up, not {min_units!r}.")
+    check_choice("show", show, tuple(_layout.HEADINGS))
+    check_choice("suppress", suppress, (False, True))
+    limits, rules = _table.read_limits(max_cv), Rules(min_units, p_percent)
+    words, log = Wording(wording), _record.WarningLog()
     if not isinstance(random_state, Integral):
         random_state = int(seed_sequence(random_state).generate_state(1)[0])
     options: dict[str, Any] = {"by": by, "level": level, "random_state": random_state}
 
+    with collect_warnings():  # estimate gives the same ones
+        chain, grouping = estimates_to_report(model, frame, by)
+    run = partial(estimate, model, frame, mse=mse, n_jobs=n_jobs, **options)
     with log.stage("Estimates"):
-        table = estimate(model, frame, mse=mse, n_resamples=n_resamples, n_jobs=n_jobs, **options)
-    with collect_warnings():  # the same ones again
-        chain, _ = estimates_to_report(model, frame, by)
+        table = _replicates.settled(run, n_resamples, limits)
+    notes, changes = table.attrs, _replicates.expected_changes(table, limits)
+    shown_as = _layout.shown_as(table, show)
     periods, latest = _table.periods_of(chain, table)
-    notes, table = table.attrs, _table.flagged(table, chain, limits, min_units)
-    with log.stage("Direct estimates", pass_on=False):
-        beside = _direct(direct, chain, frame, options)
-    if not isinstance(beside, str):
-        beside = _table.lined_up(beside, table, min_units)
-        table = _table.with_direct(table, beside)
+    names = [] if beside is None else beside if isinstance(beside, list) else [beside]
+    labels = {name: _table.label_beside(table, chain, name) for name in names}
 
-    findings, pictures = [], []
+    summed = _margins.summed_levels(table.index, subtotals)
+    respondents = Respondents.of(chain, partial(_members, Reporting(chain, grouping), chain))
+
+    def risks(table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+        unseen = np.zeros(len(table), bool)
+        dominated = unseen if respondents is None else respondents.dominated(table, rules)
+        return rules.has_few(table["n"]), dominated
+
+    table = _table.flagged(table, chain, limits, *risks(table))
+    if suppress:
+        table = _suppression.suppressed(table, summed, chain.bounds, rules)
+    table = _table.blanked(table, table["reliability"].eq("withheld").to_numpy())
+    with log.stage("Direct estimates", pass_on=False):
+        other = _direct(direct, chain, frame, options)
+    if not isinstance(other, str):
+        other = _table.lined_up(other, table, rules)
+        if suppress:
+            is_unsafe = np.logical_or(*risks(other.assign(N=table["N"].to_numpy())))
+            other = _table.blanked(other, _suppression.hidden_direct(table, is_unsafe, summed))
+        table = _table.with_direct(table, other)
+
+    findings, pictures = [("", *each) for each in _verdicts.two_errors(table)], []
     with log.stage("Pictures"):
-        shown = table[latest], beside if isinstance(beside, str) else beside[latest]
-        for name, part, other in _table.each_indicator(*shown):
-            name = name if periods is None else "latest period"
-            found = [_verdicts.precision(part), *_verdicts.against_direct(part, other)]
+        for key, part, paired in _table.each_indicator(table, other, latest):
+            name, how = (
+                key if periods is None else "latest period",
+                (shown_as[key], limits[1], words),
+            )
+            if shapes is not None:
+                areas = _margins.areas(part, subtotals, shapes, shapes_domain)
+                pictures += _figures.of_map(name, areas, shapes, shapes_domain, *how)
+            # A subtotal is no further domain, and would count its sample twice.
+            finest = ~_margins.summed_levels(part.index, subtotals).any(axis=1)
+            part, paired = part[finest], paired if isinstance(paired, str) else paired[finest]
+            found = [_verdicts.precision(part), *_verdicts.against_direct(part, paired)]
             findings += [(name, *each) for each in found]
-            paired = None if isinstance(other, str) else other
-            pictures += _figures.of_estimates(name, part, paired, shapes, shapes_domain, limits[1])
-        pictures += _figures.of_model(chain.model)
+            pictures += _figures.of_estimates(name, part, paired, *how)
+        if not suppress:  # a blank domain has a residual too
+            pictures += _figures.of_model(chain.model, words)
     features = _features(model, frame)
     fitted = (chain.model, *chain.steps)
     is_empirical = any(vars(step).get("errors_") == "empirical" for step in fitted)
     found = [_verdicts.against_frame(features), *_verdicts.inside(chain.model, is_empirical)]
     findings += [("", *each) for each in found]
 
+    table = _table.with_total_limits(table) if show == "total" else table
+    for name, values in labels.items():
+        table[name] = values
     table = table if periods is None else table.set_index(periods, append=True)
     table.attrs = notes
+    warnings, summary = log.table(model, chain), summarise_chain(chain.steps)
+    if suppress:
+        warnings, summary = _record.without_figures(warnings, summary)
+    knows = table["n"].notna().all(), respondents is not None and respondents.has_values
+    disclosure = _record.rules_applied(rules, *knows, suppress)
+    reworded = tuple((words.used | words.given).items())
     return Report(
         title=str(title),
         estimates=table,
-        summary=summarise_chain(chain.steps),
+        summary=summary,
         survey_versus_frame=None if isinstance(features, str) else features,
         diagnostics=pd.DataFrame(findings, columns=["indicator", *_verdicts.Finding._fields]),
-        warnings=log.table(model, chain),
-        about=about(notes, int(random_state), min_units),
-        flags=_table.flag_meanings(limits, min_units),
+        warnings=warnings,
+        about=_record.about(notes, int(random_state), changes, disclosure),
+        flags=_table.flag_meanings(limits, rules, suppress),
         pictures=tuple(pictures),
+        layout=_layout.Layout(tuple(shown_as.items()), bool(subtotals), tuple(names), reworded),
     )
+
+
+def _members(reporting: Reporting, chain: Estimates, sample: Any) -> Any:
+    from scipy import sparse
+
+    row = chain.rows.of_domains(sample.codes)
+    at = np.flatnonzero(row >= 0)
+    row = row[at] if reporting.regions is None else reporting.regions.codes[row[at]]
+    return sparse.csr_array((np.ones(len(at)), (row, at)), (len(reporting.index), len(sample)))
 
 
 def _direct(

@@ -12,11 +12,14 @@ import pandas as pd
 
 from .. import plotting
 from ..base import Model
-from ..plotting._axes import pyplot
+from ..plotting._axes import as_text, pyplot
 from ..plotting.intervals import _MOST_NAMES
+from ._layout import HEADINGS, rescaled
+from ._wording import Wording
 
 # Narrow, so that the lettering can still be read when a phone shrinks the picture.
 _WIDTH = 5.0
+_LAST_DRAWN = 0x4FF  # matplotlib's own font has the Latin, Greek and Cyrillic letters
 _SETTINGS = {"svg.fonttype": "none", "svg.hashsalt": "report", "text.usetex": False}
 # Settings and warning filters are global: a second thread would save these, and later restore them.
 _DRAWING = Lock()
@@ -30,47 +33,65 @@ class Picture(NamedTuple):
     content: bytes
 
 
-def _render(draw: Callable[..., Any], height: float, has_labels: bool = False) -> tuple[str, bytes]:
+def _render(
+    draw: Callable[..., Any], height: float, words: Wording, has_labels: bool = False
+) -> tuple[str, bytes]:
     """A picture with labels keeps them as text, since the reader's fonts cover more scripts."""
     plt, file = pyplot(), BytesIO()
-    with _DRAWING, plt.rc_context(_SETTINGS):
+    with _DRAWING, plt.rc_context(_SETTINGS), warnings.catch_warnings():
         figure = plt.Figure(figsize=(_WIDTH, height), layout="constrained")
         draw(ax=figure.add_subplot())
-        if not has_labels:
+        is_reworded = [_reword(ax, words) for ax in figure.axes]
+        if not has_labels and not any(is_reworded):
             figure.savefig(file, format="png", dpi=200, bbox_inches="tight")
             return "image/png", file.getvalue()
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
-            figure.savefig(file, format="svg", metadata={"Date": None}, bbox_inches="tight")
+        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
+        figure.savefig(file, format="svg", dpi=200, metadata={"Date": None}, bbox_inches="tight")
     return "image/svg+xml", file.getvalue()
+
+
+def _reword(ax: Any, words: Wording) -> bool:
+    """Put in the user's words and marks. Says whether they may need the reader's fonts."""
+    legend = [] if ax.get_legend() is None else ax.get_legend().get_texts()
+    texts = [
+        each for each in (ax.xaxis.label, ax.yaxis.label, *ax.texts, *legend) if each.get_text()
+    ]
+    for text in texts:
+        text.set_text("\n".join(as_text(words(line)) for line in text.get_text().split("\n")))
+    for axis in (ax.xaxis, ax.yaxis):
+        if isinstance(axis.get_major_formatter(), pyplot().ScalarFormatter):
+            axis.set_major_formatter(lambda value, _: words.number(f"{value:z,.10g}"))
+            if max(map(abs, axis.get_view_interval())) >= 1e4:  # long numbers would collide
+                axis.get_major_locator().set_params(nbins=4)
+    return any(ord(letter) > _LAST_DRAWN for text in texts for letter in text.get_text())
 
 
 def of_estimates(
     indicator: str,
     table: pd.DataFrame,
-    direct: pd.DataFrame | None,
-    shapes: Any,
-    shapes_domain: Any,
+    direct: pd.DataFrame | str,
+    shown_as: str,
     max_cv: float,
+    words: Wording,
 ) -> Iterator[Picture]:
-    """The map and the charts of one indicator, as far as it has the numbers for them."""
+    """The charts of one indicator, as far as it has the numbers for them."""
 
-    def picture(section: str, caption: str, *how: Any) -> Picture:
-        return Picture(section, indicator, caption, *_render(*how))
+    def picture(section: str, caption: str, draw: Any, height: float, *how: Any) -> Picture:
+        return Picture(section, indicator, caption, *_render(draw, height, words, *how))
 
-    if table["estimate"].isna().all():
-        return
-    if shapes is not None:
-        display = plotting.ChoroplethDisplay(table, shapes, shapes_domain)
-        caption = "The estimates. Each colour covers about as many domains; darker is higher."
-        yield picture("map", caption, partial(display.plot, cmap="YlGnBu", max_cv=max_cv), 4.6)
+    def intervals(ax: Any) -> None:
+        plotting.IntervalDisplay(table).plot(ax)
+        ax.set_xlabel(f"{HEADINGS[shown_as]} and interval")
+
+    table = rescaled(table[table["estimate"].notna()], shown_as)
     if table["lower"].notna().any():
         named = len(table) <= _MOST_NAMES
         height = max(1.2 + 0.15 * len(table), 3.2) if named else 4.2
         caption = "Each estimate with its interval. Where two overlap much, their order is unsure."
-        yield picture("intervals", caption, plotting.IntervalDisplay(table).plot, height, named)
-    if direct is None:
+        yield picture("intervals", caption, intervals, height, named)
+    if isinstance(direct, str) or not len(table):
         return
+    direct = rescaled(direct.loc[table.index].assign(N=table["N"]), shown_as)
     with suppress(ValueError):  # no domain has both, which the diagnostics say
         caption = (
             "Direct against model estimates. The dots should scatter around the dashed line, and "
@@ -82,9 +103,31 @@ def of_estimates(
         yield picture("direct", caption, gain, 4.6)
 
 
-def of_model(model: Model) -> Iterator[Picture]:
+def of_map(
+    indicator: str,
+    table: pd.DataFrame,
+    shapes: Any,
+    domain: Any,
+    shown_as: str,
+    max_cv: float,
+    words: Wording,
+) -> Iterator[Picture]:
+    """The map of one indicator. ``table`` has a row for each area."""
+
+    def draw(ax: Any) -> None:
+        display = plotting.ChoroplethDisplay(rescaled(table, shown_as), shapes, domain)
+        bar = display.plot(ax, cmap="YlGnBu", max_cv=max_cv).colorbar_
+        bar.set_label(HEADINGS[shown_as])
+        bar.formatter = pyplot().ScalarFormatter()
+
+    if table["estimate"].notna().any():
+        caption = "The estimates. Each colour covers about as many domains; darker is higher."
+        yield Picture("map", indicator, caption, *_render(draw, 4.6, words))
+
+
+def of_model(model: Model, words: Wording) -> Iterator[Picture]:
     """The domains' residuals, where the model has them."""
     with suppress(ValueError):
         draw = partial(plotting.QQDisplay.from_estimator, model, level="domain")
         caption = "The domains' residuals. If they are normal, most dots lie in the grey band."
-        yield Picture("checks", "", caption, *_render(draw, 4.2))
+        yield Picture("checks", "", caption, *_render(draw, 4.2, words))

@@ -1,18 +1,16 @@
 """The report as one web page."""
 
 from base64 import b64encode
-from collections.abc import Callable
 from hashlib import sha256
 from importlib.resources import files
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from ..diagnostics._tables import by_indicator
 from ..inputs.messages import as_written
+from ._layout import Column, Part, parts
 from ._verdicts import DOUBT, NOTE, PASSED
-from ._wording import STATISTICS, label_columns
+from ._wording import AT_RISK, STATISTICS, Wording
 
 if TYPE_CHECKING:
     from ._report import Report
@@ -25,6 +23,8 @@ _TONES = {
     "reliable": "good",
     "use with caution": "fair",
     "unreliable": "poor",
+    "dominated": "poor",
+    "at risk": "risk",
     PASSED: "good",
     DOUBT: "fair",
     NOTE: "plain",
@@ -32,17 +32,14 @@ _TONES = {
 
 
 class _Table(NamedTuple):
-    """One indicator's estimates as text. A row is its labels, two lists of cells, and its flag."""
+    """A part as text. A row is its labels, two lists of cells, its flag, and its two marks."""
 
-    indicator: str
-    labels: list[str]
-    before_flag: list[str]
-    after_flag: list[str]
+    part: Part
     rows: list[tuple[Any, ...]]
     counts: dict[str, int]
 
 
-def page(report: "Report") -> str:
+def page(report: "Report", words: Wording) -> str:
     """The page's text. Every value is escaped, and its policy allows only its own script."""
     import jinja2
 
@@ -54,14 +51,19 @@ def page(report: "Report") -> str:
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     environment.filters |= {
-        "number": _significant,
+        "number": lambda value: words.number(_significant(value)),
         "base64": lambda content: b64encode(content).decode(),
         "tone": lambda word: _TONES.get(word, "plain"),
     }
-    parts, summary = by_indicator(report.estimates) or {"": report.estimates}, report.summary
+    summary, flags = report.summary, report.flags | {"at risk": AT_RISK}
+    tables = [
+        _as_text(part, flags, words) for part in parts(report.estimates, report.layout, words)
+    ]
     return environment.from_string(template).render(
         report=report,
-        tables=[_as_text(str(name), part, report) for name, part in parts.items()],
+        say=words,
+        tables=tables,
+        flags={k: v for k, v in flags.items() if any(k in table.counts for table in tables)},
         coefficients=summary._coefficients_as_text(),
         statistics=[
             (STATISTICS.get(name, name), _significant(value, 7 if name in _IN_FULL else 4))
@@ -86,63 +88,28 @@ def _significant(value: Any, digits: int = 4) -> str:
     return f"{value:,.0f}" if 10**digits - 1 <= abs(value) < 1e15 else f"{value:,.{digits}g}"
 
 
-def _format_for(table: pd.DataFrame) -> Callable[[float], str]:
-    """The same decimals in every row: enough for two digits of a small standard error."""
-    errors, sizes = np.sqrt(table["mse"]), table["estimate"].abs() / 100
-    unit = errors[errors > 0].quantile(0.25) if (errors > 0).any() else sizes[sizes > 0].median()
-    decimals = int(max(0, 1 - np.floor(np.log10(unit)))) if np.isfinite(unit) else 2
-    form = f"z,.{decimals}f" if decimals <= 8 else ".3e"
-    return lambda value: _MISSING if np.isnan(value) else format(value, form)
+def _cells(column: Column, words: Wording) -> list[str]:
+    form = ".3e" if column.decimals is None else f"z,.{column.decimals}f"
+
+    def text(value: float) -> str:
+        if np.isnan(value):
+            return _MISSING
+        if column.kind == "flag":
+            return words("yes" if value else "no")
+        if column.kind == "cv":
+            return ">999%" if value >= 10 else words.number(f"{value:.1%}")
+        return words.number(format(value, form))
+
+    return list(map(text, column.values))
 
 
-def _percent(cv: float) -> str:
-    return _MISSING if np.isnan(cv) else ">999%" if cv >= 10 else f"{cv:.1%}"
-
-
-def _count(value: float) -> str:
-    return _MISSING if np.isnan(value) else f"{value:,.0f}"
-
-
-def _yes_no(flag: float) -> str:
-    return "yes" if flag else "no"
-
-
-def _as_text(indicator: str, table: pd.DataFrame, report: "Report") -> _Table:
-    number = _format_for(table)
-
-    def cells(*columns: tuple[str, str, Callable[[float], str]]) -> dict[str, list[str]]:
-        return {
-            heading: [form(value) for value in table[name].to_numpy(dtype=np.float64)]
-            for heading, name, form in columns
-            if name in table.columns and table[name].notna().any()
-        }
-
-    before = cells(
-        ("Estimate", "estimate", number),
-        ("Lower", "lower", number),
-        ("Upper", "upper", number),
-        ("CV", "cv", _percent),
+def _as_text(part: Part, flags: dict[str, str], words: Wording) -> _Table:
+    columns = (
+        [list(map(as_written, each)) for each in part.labels.values()],
+        [_cells(each, words) for each in part.before_flag],
+        [_cells(each, words) for each in part.after_flag],
     )
-    after = cells(
-        ("Direct", "direct", number),
-        ("Direct CV", "direct_cv", _percent),
-        ("Sample", "n", _count) if (table["n"] > 0).any() else ("Sampled", "in_sample", _yes_no),
-        ("Population", "N", _count),
-    )
-    labels = {
-        name: list(map(as_written, each)) for name, each in label_columns(table.index).items()
-    }
-    flags = table["reliability"]
-    groups = (
-        list(zip(*part.values(), strict=True)) or [()] * len(table)
-        for part in (labels, before, after)
-    )
-    counts = flags.value_counts()
-    return _Table(
-        indicator,
-        list(labels),
-        list(before),
-        list(after),
-        list(zip(*groups, flags, strict=True)),
-        {flag: int(counts[flag]) for flag in report.flags if flag in counts},
-    )
+    groups = (list(zip(*each, strict=True)) or [()] * len(part.flags) for each in columns)
+    rows = list(zip(*groups, part.flags, part.at_risk, part.is_subtotal, strict=True))
+    counts = part.flags.value_counts().to_dict() | {"at risk": part.at_risk.sum()}
+    return _Table(part, rows, {flag: int(counts[flag]) for flag in flags if counts.get(flag)})

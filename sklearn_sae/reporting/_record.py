@@ -1,8 +1,10 @@
 """How the numbers came about: every warning, the seed and the versions."""
 
 import platform
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from datetime import date
 from importlib import import_module
 from typing import Any
@@ -11,6 +13,8 @@ import pandas as pd
 
 from ..carriers.estimates import Estimates
 from ..exceptions import collect_warnings, warn
+from ..models._common.summary import Summary
+from ._risk import Rules
 
 _LIBRARIES = {
     "sklearn-sae": "sklearn_sae",
@@ -56,14 +60,42 @@ class WarningLog:
         return table.drop_duplicates(["kind", "message"], ignore_index=True)
 
 
-def about(notes: Mapping[Any, Any], seed: int, min_units: int) -> dict[str, str]:
+def about(
+    notes: Mapping[Any, Any], seed: int, changes: float | None, disclosure: str
+) -> dict[str, str]:
     """What it takes to get the same numbers again. ``notes`` are the table's ``attrs``."""
     entries = {
         "Made on": date.today().isoformat(),
         "Errors": _METHODS[notes["mse"]].format(**notes),
         "Intervals": f"{100 * notes['level']:g}%, for each domain by itself",
+        "Disclosure": disclosure,
+        "Seed": str(seed),
     }
-    if min_units > 1:
-        entries["Disclosure"] = f"No figure rests only on a sample of fewer than {min_units} units"
+    if changes is not None:
+        entries["Flags"] = f"Another seed would change about {changes:,.0f} of them"
     versions = {name: import_module(module).__version__ for name, module in _LIBRARIES.items()}
-    return entries | {"Seed": str(seed)} | versions | {"Python": platform.python_version()}
+    return entries | versions | {"Python": platform.python_version()}
+
+
+def rules_applied(rules: Rules, knows_counts: bool, knows_values: bool, suppress: bool) -> str:
+    """What was checked, and what could not be. It never says that the rest is safe."""
+    # The value of p stays out of a published report: it would bound the blank cells.
+    rule = "the p% rule" if suppress else f"the p% rule with p = {rules.p_percent:g}"
+    checks = {
+        f"a minimum of {rules.min_units} respondents": knows_counts and rules.min_units > 1,
+        rule: knows_values and rules.p_percent > 0,
+    }
+    made = " and ".join(name for name, is_made in checks.items() if is_made)
+    if not made:
+        return "Not checked. Any figure may disclose a respondent."
+    action = "are blank, with others that shield them" if suppress else "are marked, not protected"
+    gap = "" if checks[rule] else " Whether one respondent dominates a figure was not checked."
+    return f"Figures at risk under {made} {action}.{gap} Other risks may remain."
+
+
+def without_figures(warnings: pd.DataFrame, summary: Summary) -> tuple[pd.DataFrame, Summary]:
+    """A warning may quote a blank figure, and a benchmark's target is a sum of them."""
+    text = "The text is left out, since it may quote a figure that is blank here."
+    steps = tuple(re.sub(r"(?<=target=)[-\d][^,)]*", "<number>", step) for step in summary.steps)
+    kinds = warnings.assign(message=text).drop_duplicates(ignore_index=True)
+    return kinds, replace(summary, steps=steps)

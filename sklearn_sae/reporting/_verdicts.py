@@ -51,6 +51,7 @@ def precision(table: pd.DataFrame) -> Finding:
     if table["cv"].isna().all():
         return Finding(_PRECISION, SKIPPED, "No estimate has a CV.")
     usable = int(flags.isin(["reliable", "use with caution"]).sum())
+    flags = flags[~flags.isin(["withheld", "dominated"])]  # which say nothing of precision
     text = f"{usable:,} of {len(flags):,} estimates are reliable, or usable with caution."
     if "direct_cv" in table.columns:
         both = table.loc[np.isfinite(table[["cv", "direct_cv"]]).all(axis=1), ["cv", "direct_cv"]]
@@ -59,6 +60,23 @@ def precision(table: pd.DataFrame) -> Finding:
             text += f" Where both exist, the median CV is {own:.1%}, against {direct:.1%} directly."
     advice = "Report larger areas, or look for better features."
     return _judged(_PRECISION, 2 * usable < len(flags), text, advice)
+
+
+def two_errors(table: pd.DataFrame) -> Iterator[Finding]:
+    """A note, where an estimate is the direct one and yet has another CV."""
+    if "direct" not in table.columns:
+        return
+    is_same = np.isclose(table["estimate"], table["direct"], rtol=1e-6, atol=0)
+    count = np.count_nonzero(is_same & ((table["cv"] - table["direct_cv"]).abs() > 0.0005))
+    if count:
+        yield Finding(
+            "Why does one figure have two CVs?",
+            NOTE,
+            f"In {count:,} of the rows the estimate equals the direct one, as it does after a "
+            "benchmark. Both CVs then estimate the same error. The direct CV uses that row's own "
+            "sample and assumes no model, but is noisy where the clusters are few. The other "
+            "draws on all domains, and assumes the model. To be safe, quote the larger.",
+        )
 
 
 def _allowing_for_few_units(model: pd.DataFrame, direct: pd.DataFrame) -> pd.DataFrame:

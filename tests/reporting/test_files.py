@@ -46,7 +46,7 @@ def test_page_needs_no_other_file_and_escapes_every_label(result):
 def test_workbook_keeps_labels_as_text_and_numbers_whole(result, tmp_path):
     result.to_excel(tmp_path / "report.xlsx")
     book = openpyxl.load_workbook(tmp_path / "report.xlsx")
-    assert len(book.sheetnames) == 7
+    assert len(book.sheetnames) == 8
     assert "f" not in {cell.data_type for sheet in book for row in sheet for cell in row}
     labels, _, _, estimates, *_ = book["Estimates"].iter_cols(values_only=True)
     assert list(labels) == ["=area", *LABELS]

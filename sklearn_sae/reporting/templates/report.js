@@ -1,5 +1,6 @@
 // Search, sorting and pages for the tables of estimates. Without this, every row is shown.
 document.documentElement.classList.add("scripted");
+const { decimal, thousands } = document.documentElement.dataset;
 
 function makeInteractive(box) {
   const body = box.querySelector("tbody");
@@ -10,21 +11,21 @@ function makeInteractive(box) {
   const rows = Array.from(body.rows, (element) => ({
     element,
     label: fold(Array.from(element.querySelectorAll("th"), (cell) => cell.textContent).join(" ")),
-    flag: element.querySelector(".badge").textContent,
+    flags: ["", ...Array.from(element.querySelectorAll(".badge"), (badge) => badge.textContent)],
   }));
   let first = 0;
 
   function show(start) {
     const wanted = fold(search.value.trim());
-    const found = rows.filter((row) => row.label.includes(wanted) && [row.flag, ""].includes(flag.value));
+    const found = rows.filter((row) => row.label.includes(wanted) && row.flags.includes(flag.value));
     const shown = new Set(found.slice(start, start + size));
     for (const row of rows) row.element.classList.toggle("off", !shown.has(row));
     first = start;
     previous.disabled = start === 0;
     next.disabled = start + size >= found.length;
     previous.hidden = next.hidden = found.length <= size;
-    const [from, to, all] = [start + 1, start + shown.size, found.length].map((n) => n.toLocaleString("en"));
-    status.textContent = found.length ? `Rows ${from} to ${to} of ${all}` : "No domain matches.";
+    const counts = [start + 1, start + shown.size, found.length].map((n) => n.toLocaleString("en").replaceAll(",", thousands));
+    status.textContent = found.length ? box.dataset.rows.replace(/\{(\d)\}/g, (_, i) => counts[i]) : box.dataset.none;
   }
 
   function sortBy(heading) {
@@ -35,7 +36,7 @@ function makeInteractive(box) {
     const collator = new Intl.Collator("en", { numeric: true });
     for (const row of rows) {
       const text = row.element.cells[heading.cellIndex].textContent;
-      row.key = isText ? text : parseFloat(text.replace(/[,>]/g, ""));
+      row.key = isText ? text : parseFloat(text.replace(">", "").replaceAll(thousands, "").replace(decimal, "."));
     }
     // Blank cells go last in either direction.
     const byNumber = (a, b) => isNaN(a) - isNaN(b) || sign * (a - b) || 0;

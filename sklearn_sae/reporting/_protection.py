@@ -1,0 +1,113 @@
+"""The further blanks that keep the sums of a table from giving a blank cell away.
+
+A *shift* is a change to the cells that keeps every sum true, every cell within its range, and every
+published cell as it is. Readers cannot tell the table from its shifted twin. So a blank cell is
+protected if one shift raises it, and another lowers it, by its margin of safety. Where there is no
+such shift, a linear programme finds the cheapest one that may move published cells too, and those
+are blanked. That takes one cell at a time, so the blanks are enough, but not always the fewest.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize, sparse
+
+from .._arrays import BoolArray, FloatArray
+
+_TOLERANCE = 1e-7  # the solver's own
+_FEW = 4
+
+
+@dataclass(frozen=True)
+class Cells:
+    """A table as its readers know it. The first axis of ``room`` is up, then down.
+
+    Attributes
+    ----------
+    sums
+        ``sums @ shift`` must be 0.
+    room
+        How far each cell can move before it leaves its range.
+    safety
+        How far a blank cell must be able to move, where it has the room.
+    cost
+        The loss from blanking each cell.
+    owned, within
+        The cells that one respondent knows, being all that there is in them; and in row ``i``,
+        those that are about the same units as cell ``i``. No other owned cell can shield it.
+    """
+
+    sums: sparse.csc_array
+    room: FloatArray
+    safety: FloatArray
+    cost: FloatArray
+    owned: BoolArray
+    within: sparse.csr_array
+
+
+def protect(cells: Cells, blank: BoolArray, absent: BoolArray) -> BoolArray:
+    """``blank`` and its complementary blanks. ``absent`` cells have no figure to begin with."""
+    needed = np.minimum(cells.safety, cells.room / 2) * (blank & (abs(cells.sums).sum(axis=0) > 0))
+    hidden = blank | absent
+    pending = needed > 0
+    _strike_off_protected(cells, hidden, needed, pending)
+    for cell in np.argsort(-needed.max(axis=0), kind="stable")[: np.count_nonzero(blank)]:
+        for side in np.flatnonzero(pending[:, cell]):
+            shift = _cheapest_shift(cells, hidden, cell, side, needed[side, cell])
+            hidden |= shift != 0
+            if not shift[cells.owned].any():
+                pending &= ~_reaches(shift, needed)
+    return blank | (hidden & ~absent)
+
+
+def _reaches(shift: FloatArray, needed: FloatArray) -> BoolArray:
+    return np.asarray(np.stack([shift, -shift]) >= needed * (1 - _TOLERANCE))
+
+
+def _strike_off_protected(
+    cells: Cells, hidden: BoolArray, needed: FloatArray, pending: BoolArray
+) -> None:
+    """Many blanks shield each other already, and one shift can show that for half of them."""
+    free = np.flatnonzero(hidden & ~cells.owned)
+    if len(free) <= _FEW or not pending.any():
+        return
+    unit, rng = np.median(cells.safety[free]), np.random.default_rng(0)
+    up, down = np.minimum(cells.room, 5 * cells.safety)[:, free] / unit
+    sums, shift, found = cells.sums[:, free], np.zeros(len(hidden)), len(free)
+    while found > _FEW:
+        wanted = pending[:, free] * rng.random((2, len(free)))
+        pull = (wanted[1] - wanted[0]) * unit / cells.safety[free]
+        solved = optimize.linprog(
+            pull, A_eq=sums, b_eq=np.zeros(sums.shape[0]), bounds=np.c_[-down, up]
+        )
+        if not solved.success:
+            return
+        shift[free] = solved.x * unit
+        reached = pending & _reaches(shift, needed)
+        pending &= ~reached
+        found = np.count_nonzero(reached)
+
+
+def _cheapest_shift(
+    cells: Cells, hidden: BoolArray, cell: int, side: int, step: float
+) -> FloatArray:
+    """One that moves ``cell`` by ``step``. Its rises and its falls are separate variables."""
+    is_known = cells.owned & (cells.within[[cell]].toarray()[0] == 0)
+    most = np.minimum(cells.room / step, 1.0) * ~is_known
+    # A cell with little room costs as much to blank as another, and shields less.
+    cost = np.where(hidden, 0.0, cells.cost / np.maximum(most, 1e-4))
+    least = np.zeros_like(most)
+    least[side, cell], most[1 - side, cell] = 1.0, 0.0
+    solved = optimize.linprog(
+        cost.ravel(),
+        A_eq=sparse.hstack([cells.sums, -cells.sums]),
+        b_eq=np.zeros(cells.sums.shape[0]),
+        bounds=np.c_[least.ravel(), most.ravel()],
+    )
+    if not solved.success:
+        raise ValueError(
+            f"No further blanks can protect row {cell} of the table ({solved.message}). Report "
+            "larger groups, or leave out the subtotals."
+        )
+    shift = np.subtract(*solved.x.reshape(2, -1))
+    return np.where(np.abs(shift) > _TOLERANCE, shift * step, 0.0)
