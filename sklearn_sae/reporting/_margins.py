@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._arrays import BoolArray
+from .._arrays import BoolArray, IntArray
 from ..inputs.messages import listing
 
 ALL = "All"
@@ -18,11 +18,16 @@ def summed_levels(index: pd.Index, has_subtotals: bool) -> BoolArray:
     return np.column_stack(levels) & has_subtotals
 
 
+def label_codes(index: pd.Index, summed: BoolArray) -> IntArray:
+    """A code for each level of each row's label; -1 where the row adds that level up."""
+    codes = [pd.factorize(index.get_level_values(level))[0] for level in range(index.nlevels)]
+    return np.where(summed, -1, np.column_stack(codes))
+
+
 def parts_of(index: pd.Index, summed: BoolArray) -> sparse.csr_array:
     """A square matrix whose row ``i`` marks the finest rows that make up row ``i``."""
     finest = np.flatnonzero(~summed.any(axis=1))
-    codes = [pd.factorize(index.get_level_values(level))[0] for level in range(index.nlevels)]
-    labels, rows, columns = np.column_stack(codes), [finest], [finest]
+    labels, rows, columns = label_codes(index, summed), [finest], [finest]
     for pattern in np.unique(summed[summed.any(axis=1)], axis=0):
         margins = np.flatnonzero((summed == pattern).all(axis=1))
         key = np.unique(labels * ~pattern, axis=0, return_inverse=True)[1].ravel()

@@ -12,10 +12,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize, sparse
 
-from .._arrays import BoolArray, FloatArray
+from .._arrays import BoolArray, FloatArray, IntArray
 
 _TOLERANCE = 1e-7  # the solver's own
-_FEW = 4
+_BLANK_COST = 1e-3  # next to nothing, but a short chain of blanks beats a long one
+_FEW, _NEIGHBOURS, _SMALL_TABLE = 4, 5, 500
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,8 @@ class Cells:
 
     Attributes
     ----------
+    labels
+        A code for each level of each cell's label; -1 where it adds that level up.
     sums
         ``sums @ shift`` must be 0.
     room
@@ -37,6 +40,7 @@ class Cells:
         those that are about the same units as cell ``i``. No other owned cell can shield it.
     """
 
+    labels: IntArray
     sums: sparse.csc_array
     room: FloatArray
     safety: FloatArray
@@ -53,7 +57,7 @@ def protect(cells: Cells, blank: BoolArray, absent: BoolArray) -> BoolArray:
     _strike_off_protected(cells, hidden, needed, pending)
     for cell in np.argsort(-needed.max(axis=0), kind="stable")[: np.count_nonzero(blank)]:
         for side in np.flatnonzero(pending[:, cell]):
-            shift = _cheapest_shift(cells, hidden, cell, side, needed[side, cell])
+            shift = _shield(cells, hidden, cell, side, needed[side, cell])
             hidden |= shift != 0
             if not shift[cells.owned].any():
                 pending &= ~_reaches(shift, needed)
@@ -88,26 +92,44 @@ def _strike_off_protected(
         found = np.count_nonzero(reached)
 
 
-def _cheapest_shift(
-    cells: Cells, hidden: BoolArray, cell: int, side: int, step: float
-) -> FloatArray:
-    """One that moves ``cell`` by ``step``. Its rises and its falls are separate variables."""
+def _shield(cells: Cells, hidden: BoolArray, cell: int, side: int, step: float) -> FloatArray:
+    """The cheapest shift that moves ``cell`` by ``step``: in a large table, one nearby."""
     is_known = cells.owned & (cells.within[[cell]].toarray()[0] == 0)
     most = np.minimum(cells.room / step, 1.0) * ~is_known
     # A cell with little room costs as much to blank as another, and shields less.
-    cost = np.where(hidden, 0.0, cells.cost / np.maximum(most, 1e-4))
-    least = np.zeros_like(most)
+    price = np.where(hidden, _BLANK_COST, cells.cost) / np.maximum(most, 1e-4)
+    least, shift = np.zeros_like(most), np.zeros(len(hidden))
     least[side, cell], most[1 - side, cell] = 1.0, 0.0
-    solved = optimize.linprog(
-        cost.ravel(),
-        A_eq=sparse.hstack([cells.sums, -cells.sums]),
-        b_eq=np.zeros(cells.sums.shape[0]),
-        bounds=np.c_[least.ravel(), most.ravel()],
-    )
-    if not solved.success:
-        raise ValueError(
-            f"No further blanks can protect row {cell} of the table ({solved.message}). Report "
-            "larger groups, or leave out the subtotals."
+    choices = [np.arange(len(hidden))]
+    if len(hidden) > _SMALL_TABLE:
+        choices.insert(0, _nearby(cells, cell, price.max(axis=0)))
+    for free in choices:
+        sums = cells.sums[:, free].tocsr()
+        sums = sums[np.flatnonzero(np.diff(sums.indptr))]
+        solved = optimize.linprog(  # rises and falls are separate variables
+            price[:, free].ravel(),
+            A_eq=sparse.hstack([sums, -sums]),
+            b_eq=np.zeros(sums.shape[0]),
+            bounds=np.c_[least[:, free].ravel(), most[:, free].ravel()],
         )
-    shift = np.subtract(*solved.x.reshape(2, -1))
-    return np.where(np.abs(shift) > _TOLERANCE, shift * step, 0.0)
+        if solved.success:
+            shift[free] = np.subtract(*solved.x.reshape(2, -1))
+            return np.where(np.abs(shift) > _TOLERANCE, shift * step, 0.0)
+    raise ValueError(
+        f"No further blanks can protect row {cell} of the table ({solved.message}). Report larger "
+        "groups, or leave out the subtotals."
+    )
+
+
+def _nearby(cells: Cells, cell: int, price: FloatArray) -> IntArray:
+    """A small table around a cell: along each level, its cheapest and its largest neighbours."""
+    labels, chosen = cells.labels, [cell]
+    finest = np.flatnonzero((labels >= 0).all(axis=1))
+    differs = labels[finest] != labels[cell]
+    distance = differs @ (labels[cell] >= 0).astype(np.int64)
+    for is_other in differs.T[differs.any(axis=0)]:
+        nearest = finest[is_other & (distance == distance[is_other].min())]
+        for among, key in ((nearest, price), (nearest, -cells.safety), (finest, price)):
+            chosen.extend(among[np.argsort(key[among], kind="stable")[:_NEIGHBOURS]])
+    kept = [np.isin(each, each[chosen]) | (each < 0) for each in labels.T]
+    return np.flatnonzero(np.all(kept, axis=0))

@@ -96,8 +96,6 @@ def _unit_values(model: Model, names: list[str]) -> list[FloatArray | None]:
     if (several := offered(model, HasSurveyAverages)) is not None:
         averages = several._survey_averages()
         return [averages.get(name) for name in (names if names != [""] else averages)] or [None]
-    if sample.classes is not None and len(names) == len(sample.classes):
-        return [(sample.y == code).astype(np.float64) for code in range(len(names))]
     values = sample.original_y if direct is None else model._survey_values(sample)
     return [values] * len(names)
 

@@ -6,7 +6,7 @@ from scipy import sparse
 
 from .._arrays import BoolArray, FloatArray
 from ..base.quantity import Bounds
-from ._margins import parts_of
+from ._margins import label_codes, parts_of
 from ._protection import Cells, protect
 from ._risk import Rules
 from ._table import blanked
@@ -62,6 +62,7 @@ def _as_cells(table: pd.DataFrame, summed: BoolArray, bounds: Bounds, safety: fl
     totals = parts @ (np.where(is_known, np.abs(means), 0.0).ravel() * sizes)
     is_single = ((table["n"] == 1) & (table["N"] == 1)).to_numpy()
     return Cells(
+        labels=label_codes(table.index, summed),
         sums=sparse.csc_array(sums),
         room=(parts @ room.T).T,
         safety=safety * _never_zero(totals.reshape(shape)).ravel(),
