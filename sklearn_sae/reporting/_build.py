@@ -12,7 +12,7 @@ import pandas as pd
 from ..carriers.estimates import Estimates
 from ..diagnostics import survey_versus_frame
 from ..exceptions import collect_warnings
-from ..inputs.parameters import check_choice
+from ..inputs.parameters import check_choice, check_flag
 from ..models._common.chain_summary import summarise_chain
 from ..parallel import seed_sequence
 from ..uncertainty.reporting import Reporting
@@ -69,7 +69,8 @@ def report(
         the subtotals, and shares that add up to one, from giving them away. Otherwise the figures
         at risk are only marked.
     beside : str or list of str, optional
-        Columns of the frame to show beside each domain, such as its region.
+        Columns of the frame to show beside each domain, such as its region. With ``subtotals``,
+        they are added up too.
     wording : dict, optional
         Your own words for the English headings and sentences, which ``Report.phrases`` lists.
     direct : pandas.DataFrame or fitted estimator, optional
@@ -117,26 +118,30 @@ def report(
             "model too. Call report(model, frame), with the options that you gave to estimate."
         )
     check_choice("show", show, tuple(_layout.HEADINGS))
-    check_choice("suppress", suppress, (False, True))
+    check_flag("subtotals", subtotals)
+    check_flag("suppress", suppress)
     limits, rules = _table.read_limits(max_cv), Rules(min_units, p_percent)
     words, log = Wording(wording), _record.WarningLog()
     if not isinstance(random_state, Integral):
         random_state = int(seed_sequence(random_state).generate_state(1)[0])
-    options: dict[str, Any] = {"by": by, "level": level, "random_state": random_state}
-
+    names = _as_list(beside)
     with collect_warnings():  # estimate gives the same ones
         chain, grouping = estimates_to_report(model, frame, by)
+        if subtotals and names:  # these labels get subtotals too
+            by, names = names + _as_list(by or list(chain.rows.labels.names)), []
+            chain, grouping = estimates_to_report(model, frame, by)
+    subtotals = subtotals and by != []
+    options = {"by": by, "subtotals": subtotals, "level": level, "random_state": random_state}
     run = partial(estimate, model, frame, mse=mse, n_jobs=n_jobs, **options)
     with log.stage("Estimates"):
         table = _replicates.settled(run, n_resamples, limits)
     notes, changes = table.attrs, _replicates.expected_changes(table, limits)
     shown_as = _layout.shown_as(table, show)
     periods, latest = _table.periods_of(chain, table)
-    names = [] if beside is None else beside if isinstance(beside, list) else [beside]
     labels = {name: _table.label_beside(table, chain, name) for name in names}
 
     summed = _margins.summed_levels(table.index, subtotals)
-    respondents = Respondents.of(chain, partial(_members, Reporting(chain, grouping), chain))
+    respondents = Respondents.of(chain, Reporting(chain, grouping), table.index, summed)
 
     def risks(table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         unseen = np.zeros(len(table), bool)
@@ -205,13 +210,8 @@ def report(
     )
 
 
-def _members(reporting: Reporting, chain: Estimates, sample: Any) -> Any:
-    from scipy import sparse
-
-    row = chain.rows.of_domains(sample.codes)
-    at = np.flatnonzero(row >= 0)
-    row = row[at] if reporting.regions is None else reporting.regions.codes[row[at]]
-    return sparse.csr_array((np.ones(len(at)), (row, at)), (len(reporting.index), len(sample)))
+def _as_list(names: Any) -> list[Any]:
+    return [] if names is None else names if isinstance(names, list) else [names]
 
 
 def _direct(
@@ -221,7 +221,7 @@ def _direct(
     if given is not None:
         return given if isinstance(given, pd.DataFrame) else estimate(given, frame, **options)
     try:
-        return direct_estimates(chain, options["by"], options["level"])
+        return direct_estimates(chain, options["by"], options["level"], options["subtotals"])
     except ValueError as error:
         return f"There are no direct estimates to compare with. {error}"
 

@@ -24,7 +24,9 @@ from ..sampling import SurveyDesign
 from ..uncertainty.table import estimate
 
 
-def direct_estimates(estimates: Estimates, by: Any, level: float) -> pd.DataFrame:
+def direct_estimates(
+    estimates: Estimates, by: Any, level: float, subtotals: bool = False
+) -> pd.DataFrame:
     """A table like that of ``estimate``. A ``ValueError`` says why there can be none."""
     if offered(estimates.last_step, EstimatesDirectly) is not None:
         raise ValueError("These are the direct estimates themselves.")
@@ -42,7 +44,7 @@ def direct_estimates(estimates: Estimates, by: Any, level: float) -> pd.DataFram
     table = pd.DataFrame({k: each.values[each.codes] for k, each in regions.items()}, rows.labels)
     sizes = rows.sizes if np.array_equal(rows.mass, rows.size) else None
     frame = DomainFrame(table, rows.labels, sizes)
-    table = estimate(direct, frame, by=by, level=level, random_state=0)
+    table = estimate(direct, frame, by=by, subtotals=subtotals, level=level, random_state=0)
     classes = () if own or estimates.model._sample.classes is None else estimates.model._outputs()
     names = {f"class {label}": label for label in classes or ()}
     return table.rename(index=names, level="indicator") if names else table

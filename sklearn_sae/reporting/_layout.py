@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import BoolArray, FloatArray
+from ..carriers.rows import ALL
 from ..diagnostics._tables import by_indicator
-from ._margins import ALL, summed_levels
+from ._margins import summed_levels
 from ._wording import Wording, label_columns
 
 HEADINGS = {"mean": "Estimate", "total": "Total", "percent": "Per cent"}

@@ -7,9 +7,8 @@ import pandas as pd
 from scipy import sparse
 
 from .._arrays import BoolArray, IntArray
+from ..carriers.rows import ALL
 from ..inputs.messages import listing
-
-ALL = "All"
 
 
 def summed_levels(index: pd.Index, has_subtotals: bool) -> BoolArray:

@@ -7,6 +7,7 @@ such shift, a linear programme finds the cheapest one that may move published ce
 are blanked. That takes one cell at a time, so the blanks are enough, but not always the fewest.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +16,7 @@ from scipy import optimize, sparse
 from .._arrays import BoolArray, FloatArray, IntArray
 
 _TOLERANCE = 1e-7  # the solver's own
+_LEAST_MOVE, _ROUNDS = 1e-4, 4
 _BLANK_COST = 1e-3  # next to nothing, but a short chain of blanks beats a long one
 _FEW, _NEIGHBOURS, _SMALL_TABLE = 4, 5, 500
 
@@ -97,28 +99,40 @@ def _shield(cells: Cells, hidden: BoolArray, cell: int, side: int, step: float) 
     is_known = cells.owned & (cells.within[[cell]].toarray()[0] == 0)
     most = np.minimum(cells.room / step, 1.0) * ~is_known
     # A cell with little room costs as much to blank as another, and shields less.
-    price = np.where(hidden, _BLANK_COST, cells.cost) / np.maximum(most, 1e-4)
+    price = np.where(hidden, _BLANK_COST, cells.cost) / np.maximum(most, _LEAST_MOVE)
     least, shift = np.zeros_like(most), np.zeros(len(hidden))
     least[side, cell], most[1 - side, cell] = 1.0, 0.0
     choices = [np.arange(len(hidden))]
     if len(hidden) > _SMALL_TABLE:
         choices.insert(0, _nearby(cells, cell, price.max(axis=0)))
     for free in choices:
-        sums = cells.sums[:, free].tocsr()
-        sums = sums[np.flatnonzero(np.diff(sums.indptr))]
-        solved = optimize.linprog(  # rises and falls are separate variables
-            price[:, free].ravel(),
-            A_eq=sparse.hstack([sums, -sums]),
-            b_eq=np.zeros(sums.shape[0]),
-            bounds=np.c_[least[:, free].ravel(), most[:, free].ravel()],
-        )
-        if solved.success:
-            shift[free] = np.subtract(*solved.x.reshape(2, -1))
-            return np.where(np.abs(shift) > _TOLERANCE, shift * step, 0.0)
+        bounds, cost = np.c_[least[:, free].ravel(), most[:, free].ravel()], cells.cost * ~hidden
+        found = list(_shifts(cells.sums[:, free], bounds, price[:, free], cost[free]))
+        if found:
+            shift[free] = step * min(found, key=lambda each: cost[free] @ (each != 0))
+            return shift
     raise ValueError(
-        f"No further blanks can protect row {cell} of the table ({solved.message}). Report larger "
-        "groups, or leave out the subtotals."
+        f"No further blanks can protect row {cell} of the table. Report larger groups, or leave "
+        "out the subtotals."
     )
+
+
+def _shifts(
+    sums: sparse.csc_array, bounds: FloatArray, price: FloatArray, cost: FloatArray
+) -> Iterator[FloatArray]:
+    """Cheap shifts. A blank costs in full however little it moves, so each sets the next prices."""
+    sums = sums.tocsr()[np.unique(sums.indices)]
+    both, zeros = sparse.hstack([sums, -sums]), np.zeros(sums.shape[0])  # rises, then falls
+    for _ in range(_ROUNDS):
+        solved = optimize.linprog(price.ravel(), A_eq=both, b_eq=zeros, bounds=bounds)
+        if not solved.success:
+            return
+        moves = np.where(solved.x > _TOLERANCE, solved.x, 0.0).reshape(2, -1)
+        yield moves[0] - moves[1]
+        paid = np.where((moves > 0) & (cost > 0), cost / np.maximum(moves, _LEAST_MOVE), price)
+        if np.allclose(paid, price):
+            return
+        price = paid
 
 
 def _nearby(cells: Cells, cell: int, price: FloatArray) -> IntArray:

@@ -13,6 +13,8 @@ from ..base import Model
 from ..base.capabilities import EstimatesDirectly, offered
 from ..carriers.estimates import Estimates
 from ..models._common.capabilities import HasSurveyAverages
+from ..uncertainty.reporting import Reporting
+from ._margins import parts_of
 
 
 @dataclass(frozen=True)
@@ -46,8 +48,10 @@ class Respondents:
     contributions: list[FloatArray | None]
 
     @classmethod
-    def of(cls, chain: Estimates, members: Any) -> "Respondents | None":
-        """None if the chain saw no unit's value, or its estimates are on another scale."""
+    def of(
+        cls, chain: Estimates, finest: Reporting, index: pd.Index, summed: BoolArray
+    ) -> "Respondents | None":
+        """For a table with this index. None if the chain has no unit's value on its own scale."""
         direct = [step for step in chain.steps if offered(step, EstimatesDirectly) is not None]
         model = direct[0] if direct else chain.model
         if not (direct or chain.model._unit_level) or chain.scale is not None:
@@ -58,7 +62,12 @@ class Respondents:
         names = chain.model._outputs() or [""]
         has_total = np.broadcast_to(np.ravel(model._has_total()), len(names))
         values = zip(_unit_values(model, names), has_total, strict=True)
-        return cls(members(sample), weights, [each if has else None for each, has in values])
+        members, count = finest.members(), len(index) // len(names)
+        if summed.any():
+            labels = index[:count].droplevel(0) if chain.model._outputs() else index
+            parts = parts_of(index[:count], summed[:count])
+            members = parts[:, labels.get_indexer(finest.index)] @ members
+        return cls(members, weights, [each if has else None for each, has in values])
 
     @property
     def has_values(self) -> bool:

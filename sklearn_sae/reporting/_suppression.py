@@ -12,7 +12,7 @@ from ._risk import Rules
 from ._table import blanked
 
 _LEAST_SAFETY = 0.1
-_SUBTOTAL_COST = 10.0  # for each level that it adds up
+_SUBTOTAL_COST = 4.0  # for each level that it adds up
 
 
 def suppressed(

@@ -10,10 +10,10 @@ import pandas as pd
 from .._arrays import BoolArray
 from ..base.capabilities import DrawsFromDesign, HasPeriods, offered
 from ..carriers.estimates import Estimates
+from ..carriers.rows import ALL
 from ..diagnostics._tables import by_indicator, read_cv, read_estimates
 from ..inputs.labels import match
 from ..inputs.messages import listing
-from ._margins import ALL
 from ._risk import Rules
 
 _RESULTS = ["estimate", "total", "mse", "cv", "lower", "upper"]

@@ -153,7 +153,10 @@ def test_totals_have_their_limits_regions_and_subtotals_in_page_and_workbook(dat
     expected = regions[["estimate", "lower", "upper"]].mul(regions["N"], axis=0)
     shown = sheet.xs("All", level="domain").drop("All")
     assert_allclose(shown[["Total", "Lower", "Upper"]], expected)
-    assert_allclose(shown["Direct"] / regions["N"].values, report(model, data.frame, by="region").estimates["direct"])
+    assert_allclose(
+        shown["Direct"] / regions["N"].values,
+        report(model, data.frame, by="region").estimates["direct"],
+    )
     assert_allclose(result.estimates["total_upper"], sheet["Upper"])
     assert result.to_html().count('class="subtotal"') == len(regions) + 1
 
@@ -179,7 +182,7 @@ def test_each_indicator_is_shown_in_a_way_that_suits_it(data):
         {"show": "sum"},
         {"suppress": "no"},
         {"p_percent": 0.2},
-        {"beside": "x1", "by": "region"},
+        {"beside": "domain", "by": "region"},
         {"wording": {"The CV is at most {0}%.": "Klein."}},
         {"wording": {"decimal mark": ","}},
     ],
@@ -197,7 +200,14 @@ def test_every_sentence_can_be_put_in_another_language(data):
     wording |= {"language": "ru", "decimal mark": ",", "thousands mark": " "}
     result = report(model, data.frame, show="total", wording=wording)
     body = re.sub("<[^>]*>", " ", result.to_html().partition("<body>")[2])
-    assert set(re.findall("[A-Za-z]{4,}", body)) <= {"Small", "area", "estimates", "middot", "EBLUP", "intercept"}
+    assert set(re.findall("[A-Za-z]{4,}", body)) <= {
+        "Small",
+        "area",
+        "estimates",
+        "middot",
+        "EBLUP",
+        "intercept",
+    }
     assert f"{100 * result.estimates['cv'].iloc[0]:.1f}%".replace(".", ",") in body
     assert wording["Total and interval"].strip() in result.pictures[0].content.decode()
     assert all(cell.value.startswith("Ж") for cell in sheets(result).active[1])
