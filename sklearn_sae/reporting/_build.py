@@ -6,9 +6,9 @@ from importlib.util import find_spec
 from numbers import Integral
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
+from .._arrays import BoolArray
 from ..carriers.estimates import Estimates
 from ..diagnostics import survey_versus_frame
 from ..exceptions import collect_warnings
@@ -140,51 +140,40 @@ def report(
     periods, latest = _table.periods_of(chain, table)
     labels = {name: _table.label_beside(table, chain, name) for name in names}
 
-    summed = _margins.summed_levels(table.index, subtotals)
-    respondents = Respondents.of(chain, Reporting(chain, grouping), table.index, summed)
-
-    def risks(table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-        unseen = np.zeros(len(table), bool)
-        dominated = unseen if respondents is None else respondents.dominated(table, rules)
-        return rules.has_few(table["n"]), dominated
-
-    table = _table.flagged(table, chain, limits, *risks(table))
-    if suppress:
-        table = _suppression.suppressed(table, summed, chain.bounds, rules)
-    table = _table.blanked(table, table["reliability"].eq("withheld").to_numpy())
     with log.stage("Direct estimates", pass_on=False):
         other = _direct(direct, chain, frame, options)
-    if not isinstance(other, str):
-        other = _table.lined_up(other, table, rules)
-        if suppress:
-            is_unsafe = np.logical_or(*risks(other.assign(N=table["N"].to_numpy())))
-            other = _table.blanked(other, _suppression.hidden_direct(table, is_unsafe, summed))
-        table = _table.with_direct(table, other)
+    other = other if isinstance(other, str) else _table.lined_up(other, table, rules)
 
-    findings, pictures = [("", *each) for each in _verdicts.two_errors(table)], []
+    summed = _margins.summed_levels(table.index, subtotals)
+    respondents = Respondents.of(chain, Reporting(chain, grouping), table.index, summed)
+    has_few, is_dominated = rules.has_few(table["n"]), respondents.dominated(table, rules)
+    whole = _table.flagged(table, chain, limits, has_few, is_dominated)
+    table = _table.blanked(whole, whole["reliability"].eq("withheld").to_numpy())
+
+    # The checks see what is later suppressed. A subtotal would count its sample twice.
+    features, finest = _features(model, frame), latest & ~summed.any(axis=1)
+    over_time = None if periods is None else "latest period"
+    with log.stage("Diagnostics"):
+        findings = _findings(table, other, finest, over_time, chain, features)
+    if suppress:
+        table = _suppression.suppressed(whole, summed, chain.bounds, rules)
+        if not isinstance(other, str):
+            is_unsafe = rules.has_few(other["n"]) | respondents.dominated(other, rules)
+            other = _table.blanked(other, _suppression.hidden_direct(table, is_unsafe, summed))
+
+    pictures: list[_figures.Picture] = []
     with log.stage("Pictures"):
-        for key, part, paired in _table.each_indicator(table, other, latest):
-            name, how = (
-                key if periods is None else "latest period",
-                (shown_as[key], limits[1], words),
-            )
-            if shapes is not None:
-                areas = _margins.areas(part, subtotals, shapes, shapes_domain)
-                pictures += _figures.of_map(name, areas, shapes, shapes_domain, *how)
-            # A subtotal is no further domain, and would count its sample twice.
-            finest = ~_margins.summed_levels(part.index, subtotals).any(axis=1)
-            part, paired = part[finest], paired if isinstance(paired, str) else paired[finest]
-            found = [_verdicts.precision(part), *_verdicts.against_direct(part, paired)]
-            findings += [(name, *each) for each in found]
-            pictures += _figures.of_estimates(name, part, paired, *how)
+        for key, part, _ in () if shapes is None else _table.each_indicator(table, other, latest):
+            areas = _margins.areas(part, subtotals, shapes, shapes_domain)
+            how = shown_as[key], limits[1], words
+            pictures += _figures.of_map(over_time or key, areas, shapes, shapes_domain, *how)
+        for key, part, paired in _table.each_indicator(table, other, finest):
+            how = shown_as[key], limits[1], words
+            pictures += _figures.of_estimates(over_time or key, part, paired, *how)
         if not suppress:  # a blank domain has a residual too
             pictures += _figures.of_model(chain.model, words)
-    features = _features(model, frame)
-    fitted = (chain.model, *chain.steps)
-    is_empirical = any(vars(step).get("errors_") == "empirical" for step in fitted)
-    found = [_verdicts.against_frame(features), *_verdicts.inside(chain.model, is_empirical)]
-    findings += [("", *each) for each in found]
 
+    table = _table.with_direct(table, other)
     table = _table.with_total_limits(table) if show == "total" else table
     for name, values in labels.items():
         table[name] = values
@@ -193,15 +182,15 @@ def report(
     warnings, summary = log.table(model, chain), summarise_chain(chain.steps)
     if suppress:
         warnings, summary = _record.without_figures(warnings, summary)
-    knows = table["n"].notna().all(), respondents is not None and respondents.has_values
-    disclosure = _record.rules_applied(rules, *knows, suppress)
+    knows_counts = bool(table["n"].notna().all())
+    disclosure = _record.rules_applied(rules, knows_counts, respondents.has_values, suppress)
     reworded = tuple((words.used | words.given).items())
     return Report(
         title=str(title),
         estimates=table,
         summary=summary,
         survey_versus_frame=None if isinstance(features, str) else features,
-        diagnostics=pd.DataFrame(findings, columns=["indicator", *_verdicts.Finding._fields]),
+        diagnostics=findings,
         warnings=warnings,
         about=_record.about(notes, int(random_state), changes, disclosure),
         flags=_table.flag_meanings(limits, rules, suppress),
@@ -212,6 +201,25 @@ def report(
 
 def _as_list(names: Any) -> list[Any]:
     return [] if names is None else names if isinstance(names, list) else [names]
+
+
+def _findings(
+    table: pd.DataFrame,
+    direct: pd.DataFrame | str,
+    rows: BoolArray,
+    note: str | None,
+    chain: Estimates,
+    features: pd.DataFrame | str,
+) -> pd.DataFrame:
+    """Every check. Those of the estimates are for ``rows``, and have ``note`` as their name."""
+    table, findings = _table.with_direct(table, direct), []
+    for name, part, paired in _table.each_indicator(table, direct, rows):
+        found = [_verdicts.precision(part), *_verdicts.against_direct(part, paired)]
+        findings += [(note or name, *each) for each in found]
+    is_empirical = any(vars(s).get("errors_") == "empirical" for s in (chain.model, *chain.steps))
+    found = [_verdicts.against_frame(features), *_verdicts.inside(chain.model, is_empirical)]
+    findings += [("", *each) for each in (*found, *_verdicts.two_errors(table))]
+    return pd.DataFrame(findings, columns=["indicator", *_verdicts.Finding._fields])
 
 
 def _direct(

@@ -60,10 +60,15 @@ def _reword(ax: Any, words: Wording) -> bool:
         text.set_text("\n".join(as_text(words(line)) for line in text.get_text().split("\n")))
     for axis in (ax.xaxis, ax.yaxis):
         if isinstance(axis.get_major_formatter(), pyplot().ScalarFormatter):
-            axis.set_major_formatter(lambda value, _: words.number(f"{value:z,.10g}"))
-            if max(map(abs, axis.get_view_interval())) >= 1e4:  # long numbers would collide
-                axis.get_major_locator().set_params(nbins=4)
+            reach = max(map(abs, axis.get_view_interval()))
+            axis.set_major_formatter(partial(_tick, words, reach))
+            if axis is ax.xaxis and reach >= 1e4:  # long numbers would collide
+                pyplot().setp(ax.get_xticklabels(), rotation=35, ha="right", rotation_mode="anchor")
     return any(ord(letter) > _LAST_DRAWN for text in texts for letter in text.get_text())
+
+
+def _tick(words: Wording, reach: float, value: float, _position: int) -> str:
+    return words.number(f"{value if abs(value) > 1e-10 * reach else 0:,.10g}")
 
 
 def of_estimates(
@@ -80,10 +85,10 @@ def of_estimates(
         return Picture(section, indicator, caption, *_render(draw, height, words, *how))
 
     def intervals(ax: Any) -> None:
-        plotting.IntervalDisplay(table).plot(ax)
+        plotting.IntervalDisplay(rescaled(table, shown_as)).plot(ax)
         ax.set_xlabel(f"{HEADINGS[shown_as]} and interval")
 
-    table = rescaled(table[table["estimate"].notna()], shown_as)
+    table = table[table["estimate"].notna()]
     if table["lower"].notna().any():
         named = len(table) <= _MOST_NAMES
         height = max(1.2 + 0.15 * len(table), 3.2) if named else 4.2
@@ -91,7 +96,9 @@ def of_estimates(
         yield picture("intervals", caption, intervals, height, named)
     if isinstance(direct, str) or not len(table):
         return
-    direct = rescaled(direct.loc[table.index].assign(N=table["N"]), shown_as)
+    # Totals would agree merely because large domains have large ones.
+    scale = "mean" if shown_as == "total" else shown_as
+    table, direct = rescaled(table, scale), rescaled(direct.loc[table.index], scale)
     with suppress(ValueError):  # no domain has both, which the diagnostics say
         caption = (
             "Direct against model estimates. The dots should scatter around the dashed line, and "

@@ -79,6 +79,8 @@ def page(report: "Report", words: Wording) -> str:
 
 
 def _significant(value: Any, digits: int = 4) -> str:
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
     if isinstance(value, int | np.integer):
         return f"{value:,}"
     if not isinstance(value, float):

@@ -72,7 +72,7 @@ def about(
         "Seed": str(seed),
     }
     if changes is not None:
-        entries["Flags"] = f"Another seed would change about {changes:,.0f} of them"
+        entries["Reliability flags"] = f"Another seed would change about {changes:,.0f} of them"
     versions = {name: import_module(module).__version__ for name, module in _LIBRARIES.items()}
     return entries | versions | {"Python": platform.python_version()}
 
@@ -97,5 +97,4 @@ def without_figures(warnings: pd.DataFrame, summary: Summary) -> tuple[pd.DataFr
     """A warning may quote a blank figure, and a benchmark's target is a sum of them."""
     text = "The text is left out, since it may quote a figure that is blank here."
     steps = tuple(re.sub(r"(?<=target=)[-\d][^,)]*", "<number>", step) for step in summary.steps)
-    kinds = warnings.assign(message=text).drop_duplicates(ignore_index=True)
-    return kinds, replace(summary, steps=steps)
+    return warnings.assign(message=text), replace(summary, steps=steps)

@@ -50,12 +50,12 @@ class Respondents:
     @classmethod
     def of(
         cls, chain: Estimates, finest: Reporting, index: pd.Index, summed: BoolArray
-    ) -> "Respondents | None":
-        """For a table with this index. None if the chain has no unit's value on its own scale."""
+    ) -> "Respondents":
+        """For a table with this index. There are none if the chain has no unit's value of y."""
         direct = [step for step in chain.steps if offered(step, EstimatesDirectly) is not None]
         model = direct[0] if direct else chain.model
         if not (direct or chain.model._unit_level) or chain.scale is not None:
-            return None
+            return cls(sparse.csr_array((0, 0)), np.empty(0), [])
         assert isinstance(model, Model)
         sample = model._sample
         weights = np.ones(len(sample)) if sample.weights is None else sample.weights
@@ -76,6 +76,8 @@ class Respondents:
 
     def dominated(self, table: pd.DataFrame, rules: Rules) -> BoolArray:
         """The p% rule for amounts; for a count of units, the minimum count."""
+        if not self.has_values:
+            return np.zeros(len(table), bool)
         shape = len(self.contributions), -1
         sizes = table["N"].to_numpy(dtype=np.float64).reshape(shape)
         sizes = np.where(np.isnan(sizes), self.members @ self.weights, sizes)

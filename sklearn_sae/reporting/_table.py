@@ -118,11 +118,14 @@ def lined_up(direct: pd.DataFrame, table: pd.DataFrame, rules: Rules) -> pd.Data
         read_estimates(direct, "direct", ["estimate"])
     direct = direct.reindex(columns=["n", *_RESULTS, "degrees_of_freedom"]).astype(np.float64)
     direct["n"] = np.where(direct["n"].isna(), table["n"], direct["n"])
+    direct["N"] = table["N"].to_numpy()
     return blanked(direct, rules.has_few(direct["n"]))
 
 
-def with_direct(table: pd.DataFrame, direct: pd.DataFrame) -> pd.DataFrame:
-    """Both in one table."""
+def with_direct(table: pd.DataFrame, direct: pd.DataFrame | str) -> pd.DataFrame:
+    """Both in one table. ``direct`` may be the reason for having none."""
+    if isinstance(direct, str):
+        return table
     return table.assign(
         direct=direct["estimate"].to_numpy(),
         direct_lower=direct["lower"].to_numpy(),

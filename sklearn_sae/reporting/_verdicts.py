@@ -51,7 +51,7 @@ def precision(table: pd.DataFrame) -> Finding:
     if table["cv"].isna().all():
         return Finding(_PRECISION, SKIPPED, "No estimate has a CV.")
     usable = int(flags.isin(["reliable", "use with caution"]).sum())
-    flags = flags[~flags.isin(["withheld", "dominated"])]  # which say nothing of precision
+    flags = flags[flags != "dominated"]  # which says nothing of precision
     text = f"{usable:,} of {len(flags):,} estimates are reliable, or usable with caution."
     if "direct_cv" in table.columns:
         both = table.loc[np.isfinite(table[["cv", "direct_cv"]]).all(axis=1), ["cv", "direct_cv"]]

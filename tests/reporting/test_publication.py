@@ -88,7 +88,10 @@ def test_blank_figure_is_nowhere_and_cannot_be_recovered(firms, monkeypatch):
     blank = table["total"].isna()
     assert blank[GIANT]
     assert blank["south", "t2"]
-    assert blank.sum() <= len(table) / 2
+    assert not blank["All", "All"]
+    monkeypatch.setattr(_figures, "_render", lambda *how: ("image/png", b""))
+    unsuppressed = report(model, frame, **options).diagnostics
+    pd.testing.assert_frame_equal(result.diagnostics, unsuppressed)
     assert_allclose(table["total"][~blank], whole["total"][~blank])
     low, high = ranges(table["total"])
     assert (high - low > 1).all()
