@@ -170,6 +170,7 @@ def warn_if_frame_differs(sample: Sample, rows: Rows) -> None:
             f"The frame's features differ from the survey's. {' '.join(found)} Check that it "
             "has the survey's units and coding, means rather than totals, and no code for missing "
             f"values.{' If units were sampled at unequal rates, pass the weights.' * unweighted} "
+            "If the frame is one subgroup, give the whole census and pass by= to estimate. "
             "diagnostics.survey_versus_frame shows all features.",
             FrameMismatchWarning,
         )

@@ -60,12 +60,20 @@ class Poverty(Average):
     """The mean of ``(1 - y / line)^order`` below the line, and of zero from the line up."""
 
     needs_line = True
+    # For one among several lines: a line of its own, or its multiple of the first.
+    fixed: float | None = None
+    multiple = 1.0
 
-    def __init__(self, order: int) -> None:
-        self.order = order
+    def __init__(self, order: int, fixed: float | None = None, multiple: float = 1.0) -> None:
+        self.order, self.fixed, self.multiple = order, fixed, multiple
         self.bounds = (0.0, np.inf if order else 1.0)  # a negative y has a gap above 1
 
+    def own_line(self, line: float | FloatArray) -> float | FloatArray:
+        """Its line, given the model's first."""
+        return line * self.multiple if self.fixed is None else self.fixed
+
     def of_units(self, y: FloatArray, line: float | FloatArray) -> FloatArray:
+        line = self.own_line(line)
         if self.order == 0:
             return (y < line).astype(np.float64)
         return np.maximum(1 - y / line, 0.0) ** self.order
@@ -199,6 +207,8 @@ _NAMED: dict[str, Indicator] = {
 
 
 def _read_one(choice: Any, name: str) -> Indicator:
+    if isinstance(choice, Indicator):
+        return choice
     if callable(choice):
         return Custom(choice, name)
     if isinstance(choice, str):

@@ -1,7 +1,7 @@
 """The poverty line: a number, a column with one per unit, or a function of the survey."""
 
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -91,6 +91,39 @@ class PovertyLine:
                 OutOfRangeWarning,
             )
         return line if self.column is not None else float(line)
+
+
+def at_each_line(
+    indicators: dict[str, Indicator], threshold: Any, median_share: Any
+) -> tuple[dict[str, Indicator], list[PovertyLine]]:
+    """Where one of the parameters is a list or a dict, each poverty measure once for each entry.
+
+    The model works with the first of the lines. Otherwise there is only that.
+    """
+    is_relative = threshold is None
+    given = median_share if is_relative else threshold
+    if not isinstance(given, list | tuple | np.ndarray | Mapping):
+        return indicators, [PovertyLine(threshold, median_share, indicators.values())]
+    values = list(given.values() if isinstance(given, Mapping) else given)
+    are_numbers = all(isinstance(each, Real) for each in values)
+    if not values or not are_numbers or len(set(values)) < len(values) or isinstance(given, np.ndarray):
+        raise ValueError(
+            f"{'median_share' if is_relative else 'threshold'} must be a number, or a list or dict "
+            "of different numbers. For a line of each unit's own, give the name of a column."
+        )
+    pairs = [(None, each) if is_relative else (each, median_share) for each in values]
+    lines = [PovertyLine(*pair, indicators.values()) for pair in pairs]
+    labels, found = list(given) if isinstance(given, Mapping) else [f"{v:.12g}" for v in values], {}
+    for name, each in indicators.items():
+        if isinstance(each, Poverty):
+            for label, value in zip(labels, values, strict=True):
+                own = (None, value / values[0]) if is_relative else (float(value), 1.0)
+                found[f"{name}_{label}"] = Poverty(each.order, *own)
+        elif each.needs_line:
+            raise ValueError(f"The function {name!r} takes one poverty line, not several.")
+        else:
+            found[name] = each
+    return found, lines
 
 
 class _LineFunction(Custom):

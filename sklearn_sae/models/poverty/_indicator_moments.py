@@ -24,7 +24,9 @@ def line_of(block: PackedBlock, line: Line) -> Line:
 
 def expected(average: Average, units: Units, line: Line) -> FloatArray:
     """The expectation of what each unit adds to the average."""
-    return units.shortfall(line, average.order) if isinstance(average, Poverty) else units.mean()
+    if not isinstance(average, Poverty):
+        return units.mean()
+    return units.shortfall(average.own_line(line), average.order)
 
 
 def draw_totals(average: Average, draws: MomentDraws, units: Units, line: Line) -> FloatArray:
@@ -35,7 +37,8 @@ def draw_totals(average: Average, draws: MomentDraws, units: Units, line: Line) 
         return draws.above(least, mean, units.variance())
     if average.order == 0:
         return draws.successes(mean)
-    return draws.above(0.0, mean, units.shortfall(line, 2 * average.order) - mean**2)
+    squares = units.shortfall(average.own_line(line), 2 * average.order)
+    return draws.above(0.0, mean, squares - mean**2)
 
 
 def rough_error(

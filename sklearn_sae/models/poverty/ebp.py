@@ -15,7 +15,7 @@ from ...carriers.rows import Rows
 from ...carriers.sample import Sample
 from ...frames.regions import Regions
 from ...indicators.definitions import Average, Mean, Quantile, read_indicators
-from ...indicators.lines import PovertyLine
+from ...indicators.lines import PovertyLine, at_each_line
 from ...inputs.parameters import check_choice, check_flag
 from ...parallel import seed_sequence
 from .._census.linked import LinkedCensus, warn_if_weights_differ
@@ -41,12 +41,13 @@ class EBP(NestedErrorModel):
         "quantile_10", "gini" or "quintile_share". A function gets a domain's y in ascending order,
         and also ``weights`` and ``threshold`` if it has parameters of those names. A list, or a
         dict by name, gives several in one pass: ``predict`` then has a column for each.
-    threshold : float, str or function, optional
+    threshold : float, str, function, list or dict, optional
         The poverty line, on y's own scale. Units strictly below it are poor. By default,
         ``median_share`` times the survey's weighted median. A name is that of a column of X and of
         the census with each unit's own line, which is no feature. A function gets the survey's y
-        and weights, and the error of its result counts in the MSE.
-    median_share : float, default=0.6
+        and weights, and the error of its result counts in the MSE. A list of numbers, or a dict by
+        name, gives each poverty measure at each line, as in "head_count_200".
+    median_share : float, list or dict, default=0.6
         Sets the relative line, whose own error then counts in the MSE.
     keep_observed : bool, default=True
         A sampled unit counts with its own y, in place of a census unit with the same domain and
@@ -75,7 +76,7 @@ class EBP(NestedErrorModel):
     Attributes
     ----------
     threshold_ : float or ndarray of shape (n_samples,)
-        The poverty line in use, or each survey row's; NaN if no indicator needs one.
+        The (first) poverty line, or each survey row's; NaN if no indicator needs one.
     errors_ : {"normal", "empirical"}
         The kind that has the larger share in the distribution.
     coef_, intercept_, sigma2_u_, sigma2_e_, domains_, random_effects_, shrinkage_
@@ -149,9 +150,13 @@ class EBP(NestedErrorModel):
             raise ValueError(f"n_draws must be a whole number from 1 up, not {self.n_draws!r}.")
 
     def _accept(self, sample: Sample) -> Sample:
-        self._indicators = read_indicators(self.indicator)
+        asked = read_indicators(self.indicator)
+        self._indicators, lines = at_each_line(asked, self.threshold, self.median_share)
         self._is_several = isinstance(self.indicator, list | tuple | Mapping)
-        self._line = PovertyLine(self.threshold, self.median_share, self._indicators.values())
+        self._is_several |= self._indicators.keys() != asked.keys()
+        self._line = lines[0]
+        for line in lines[1:]:
+            line.of_survey(sample)  # checks it against y
         self._seed = int(seed_sequence(self.random_state).generate_state(1)[0])
         self._is_shifted_amount = sample.is_shifted_amount
         column, self._line_column = self._line.column, None
@@ -276,7 +281,8 @@ class EBP(NestedErrorModel):
         return bool(np.all(self._has_total()))
 
     def _indicator_and_line(self) -> tuple[Any, Any]:
-        return self.indicator, self.threshold_ if self._line.is_needed else None
+        asked = self._indicators if self._is_several else self.indicator
+        return asked, self.threshold_ if self._line.is_needed else None
 
     def _has_total(self) -> Any:
         return self._column([isinstance(each, Average) for each in self._indicators.values()])
