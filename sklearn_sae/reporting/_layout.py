@@ -118,7 +118,7 @@ def _part(indicator: str, table: pd.DataFrame, layout: Layout, words: Wording) -
             ("Population", "N", "count"),
         ),
         np.broadcast_to(table.get("at_risk", False), len(table)),
-        summed_levels(table.index, layout.has_subtotals).any(axis=1),
+        np.asarray(summed_levels(table.index, layout.has_subtotals).any(axis=1)),
     )
 
 

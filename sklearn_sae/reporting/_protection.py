@@ -58,7 +58,7 @@ def protect(cells: Cells, blank: BoolArray, absent: BoolArray) -> BoolArray:
     pending = needed > 0
     _strike_off_protected(cells, hidden, needed, pending)
     for cell in np.argsort(-needed.max(axis=0), kind="stable")[: np.count_nonzero(blank)]:
-        for side in np.flatnonzero(pending[:, cell]):
+        for side in np.flatnonzero(pending[:, cell]).tolist():
             shift = _shield(cells, hidden, cell, side, needed[side, cell])
             hidden |= shift != 0
             if not shift[cells.owned].any():
@@ -91,7 +91,7 @@ def _strike_off_protected(
         shift[free] = solved.x * unit
         reached = pending & _reaches(shift, needed)
         pending &= ~reached
-        found = np.count_nonzero(reached)
+        found = int(reached.sum())
 
 
 def _shield(cells: Cells, hidden: BoolArray, cell: int, side: int, step: float) -> FloatArray:

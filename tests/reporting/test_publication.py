@@ -104,10 +104,11 @@ def test_blank_figure_is_nowhere_and_cannot_be_recovered(firms, monkeypatch):
     secrets = np.r_[means.to_numpy().ravel(), totals]
     cells = [each.value for sheet in sheets(result) for row in sheet for each in row]
     numbers = np.concatenate([[each for each in cells if isinstance(each, float)], *drawn])
-    assert np.isclose(numbers, whole["total"][~blank].iloc[0]).sum() >= 3  # the search can find one
+    shown = whole["total"][~blank].drop("All", level="trade").iloc[0]
+    assert np.isclose(numbers, shown).sum() >= 3  # in both sheets and in a chart
     assert not np.isclose(numbers[:, None], secrets, rtol=1e-9).any()
     page, stored = result.to_html(), pickle.dumps(result)
-    assert f"{whole['total'][~blank].iloc[0]:,.0f}" in page
+    assert f"{shown:,.0f}" in page
     assert not any(f"{value:,.0f}" in page for value in totals)
     assert not any(value.tobytes() in stored for value in secrets)
 
@@ -130,12 +131,13 @@ def test_suppressed_report_quotes_no_warning_and_no_target(data):
 
 
 @pytest.mark.usefixtures("no_pictures")
-def test_rare_class_is_blank_with_another_of_its_domain():
+@pytest.mark.parametrize("kind", [sae.Direct, sae.MixedEffectsClassifier])
+def test_rare_class_is_blank_with_another_of_its_domain(kind):
     rng = np.random.default_rng(0)
     people = pd.DataFrame({"d": np.repeat(range(6), 60), "y": rng.choice(list("abc"), 360)})
     people.loc[:59, "y"] = ["a", *["b", "c"] * 29, "b"]
     frame = pd.DataFrame({"N": 61}, pd.RangeIndex(6, name="d"))
-    model = sae.Direct().fit(None, people["y"], people["d"])
+    model = kind().fit(people[["d"]], people["y"], groups="d")
     table = report(model, frame, subtotals=True, suppress=True, show="percent").estimates
     assert table.loc[("a", 0), "reliability"] == "withheld"
     low, high = ranges(table["total"], table["N"].to_numpy())
