@@ -94,7 +94,9 @@ def rules_applied(rules: Rules, knows_counts: bool, knows_values: bool, suppress
 
 
 def without_figures(warnings: pd.DataFrame, summary: Summary) -> tuple[pd.DataFrame, Summary]:
-    """A warning may quote a blank figure, and a benchmark's target is a sum of them."""
+    """A warning may quote a blank figure. A target or a coefficient can be a sum of them."""
     text = "The text is left out, since it may quote a figure that is blank here."
     steps = tuple(re.sub(r"(?<=target=)[-\d][^,)]*", "<number>", step) for step in summary.steps)
-    return warnings.assign(message=text), replace(summary, steps=steps)
+    return warnings.assign(message=text), replace(
+        summary, steps=steps, coefficients=summary.coefficients[:0]
+    )

@@ -32,7 +32,7 @@ def firms():
     survey = units[::5].drop(range(610, 700, 5))
     model = sae.make_pipeline(sae.LogTransform(), sae.EBLUP(), sae.BackTransform())
     model.fit(survey, y[survey.index], groups=CELLS)
-    return model, sae.DomainFrame.from_units(units, CELLS), y
+    return model, sae.DomainFrame.from_units(units, CELLS), y, units
 
 
 @pytest.fixture(scope="module")
@@ -47,7 +47,7 @@ def sheets(result):
 
 @pytest.mark.usefixtures("no_pictures")
 def test_cells_at_risk_are_marked_and_nothing_is_called_safe(firms):
-    model, frame, y = firms
+    model, frame, y, _ = firms
     result = report(model, frame, n_resamples=40)
     table = result.estimates
     assert table.index[table["at_risk"]].tolist() == [GIANT, ("south", "t2")]
@@ -69,7 +69,7 @@ def test_cells_at_risk_are_marked_and_nothing_is_called_safe(firms):
 
 def test_blank_figure_is_nowhere_and_cannot_be_recovered(firms, monkeypatch):
     geopandas, shapely = pytest.importorskip("geopandas"), pytest.importorskip("shapely")
-    model, frame, _ = firms
+    model, frame, *_ = firms
     boxes = shapely.box(np.arange(12), 0, np.arange(12) + 1, 1)
     shapes = geopandas.GeoDataFrame(frame.domains.to_frame(index=False), geometry=boxes)
     drawn = []
@@ -115,7 +115,7 @@ def test_blank_figure_is_nowhere_and_cannot_be_recovered(firms, monkeypatch):
 
 @pytest.mark.usefixtures("no_pictures")
 def test_direct_estimates_give_no_blank_away_either(firms):
-    model, frame, _ = firms
+    model, frame, *_ = firms
     table = report(model, frame, subtotals=True, suppress=True, n_resamples=40).estimates
     assert table["direct"].notna().any()
     for region, trade in table.index[table["direct"].isna()]:
@@ -123,11 +123,12 @@ def test_direct_estimates_give_no_blank_away_either(firms):
 
 
 @pytest.mark.usefixtures("no_pictures")
-def test_suppressed_report_quotes_no_warning_and_no_target(data):
+def test_suppressed_report_has_no_warnings_text_target_or_coefficient(data):
     model = sae.make_pipeline(sae.EBLUP(), sae.RatioBenchmark(98765.0)).fit(data.X, data.y)
     pages = [report(model, data.frame, mse=None, suppress=s).to_html() for s in (False, True)]
     assert [bool(re.search("98,?765", page)) for page in pages] == [True, False]
     assert all("TargetWarning" in page for page in pages)
+    assert ["<th>intercept" in page for page in pages] == [True, False]
 
 
 @pytest.mark.usefixtures("no_pictures")
@@ -243,3 +244,19 @@ def test_one_figure_with_two_errors_is_explained(data):
     same = estimate(model, data.frame).eval("cv = 2 * cv")
     checks = [report(model, data.frame, direct=d).diagnostics["check"] for d in (None, same)]
     assert [each.str.contains("two CVs").sum() for each in checks] == [0, 1]
+
+
+@pytest.mark.usefixtures("no_pictures")
+def test_giant_is_found_in_its_own_subgroup_of_a_domain(firms):
+    units = firms[3].assign(old=np.arange(1200) % 2)
+    survey, y = units[::5], firms[2][::5]
+    model = sae.make_pipeline(sae.LogTransform(), sae.EBLUP(), sae.BackTransform())
+    model.fit(survey, y, groups=CELLS)
+    frame = sae.DomainFrame.from_units(units, CELLS)
+    options = {"by": ["trade", "old"], "subtotals": True, "n_resamples": 20}
+    table = report(model, frame, **options).estimates
+    assert table["at_risk"]["t0", 0]
+    assert not table["at_risk"]["t0", 1]
+    low, high = ranges(report(model, frame, suppress=True, **options).estimates["total"])
+    assert len(low) >= 4
+    assert (high - low > 1).all()
