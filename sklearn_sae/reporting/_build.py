@@ -126,10 +126,10 @@ def report(
         random_state = int(seed_sequence(random_state).generate_state(1)[0])
     names = _as_list(beside)
     with collect_warnings():  # estimate gives the same ones
-        chain, grouping = estimates_to_report(model, frame, by)
+        chain, grouping = estimates_to_report(model, frame, by, subtotals)
         if subtotals and names:  # these labels get subtotals too
             by, names = names + _as_list(by or list(chain.rows.labels.names)), []
-            chain, grouping = estimates_to_report(model, frame, by)
+            chain, grouping = estimates_to_report(model, frame, by, subtotals)
     subtotals = subtotals and by != []
     options = {"by": by, "subtotals": subtotals, "level": level, "random_state": random_state}
     run = partial(estimate, model, frame, mse=mse, n_jobs=n_jobs, **options)

@@ -16,6 +16,7 @@ from ..base.capabilities import (
 )
 from ..carriers.cluster_rows import ClusterRows
 from ..carriers.estimates import Estimates
+from ..carriers.split_rows import SplitRows
 from ..frames.frame import DomainFrame
 from ..models._common.clustered import read_clusters
 from ..models.area_level._base import _ROUNDING
@@ -32,6 +33,8 @@ def direct_estimates(
         raise ValueError("These are the direct estimates themselves.")
     if isinstance(estimates.rows, ClusterRows):
         raise ValueError("A single cluster's sample cannot show its own error.")
+    if isinstance(estimates.rows, SplitRows) and estimates.rows.unknown:
+        raise ValueError("The survey does not say which subgroup each respondent is in.")
     own = [step for step in estimates.steps if offered(step, EstimatesDirectly) is not None]
     if not own and not estimates.model._unit_level:
         if by is not None:
@@ -40,10 +43,11 @@ def direct_estimates(
     direct = own[0] if own else _fitted_to_units(estimates)
     # A frame of its own: a census need not be read again, and Direct takes no census weights.
     rows, names = estimates.rows, [] if by is None else by if isinstance(by, list) else [by]
-    regions = {name: rows.grouped(name) for name in names if name not in rows.labels.names}
-    table = pd.DataFrame({k: each.values[each.codes] for k, each in regions.items()}, rows.labels)
+    labels = pd.RangeIndex(len(rows)) if isinstance(rows, SplitRows) else rows.labels
+    regions = {name: rows.grouped(name) for name in names if name not in labels.names}
+    table = pd.DataFrame({k: each.values[each.codes] for k, each in regions.items()}, labels)
     sizes = rows.sizes if np.array_equal(rows.mass, rows.size) else None
-    frame = DomainFrame(table, rows.labels, sizes)
+    frame = DomainFrame(table, labels, sizes)
     table = estimate(direct, frame, by=by, subtotals=subtotals, level=level, random_state=0)
     classes = () if own or estimates.model._sample.classes is None else estimates.model._outputs()
     names = {f"class {label}": label for label in classes or ()}
@@ -72,7 +76,9 @@ def _fitted_to_units(estimates: Estimates) -> Direct:
     ):
         direct, X = Direct(denominator="units"), pd.DataFrame({"units": units})
     unless_in_design = sample.weights if design is None else None
-    return direct.fit(X, y, sample.domains.take(sample.codes), unless_in_design, design=design)
+    rows = estimates.rows
+    groups = rows.of_units if isinstance(rows, SplitRows) else sample.domains.take(sample.codes)
+    return direct.fit(X, y, groups, unless_in_design, design=design)
 
 
 def _as_given(estimates: Estimates, level: float) -> pd.DataFrame:

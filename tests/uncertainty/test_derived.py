@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.pipeline import Pipeline
 
 import sklearn_sae as sae
 from sklearn_sae import EBLUP, EBP, GLMM, DomainFrame, change, derive, estimate, make_pipeline
@@ -35,7 +36,7 @@ def test_the_labour_force_job(tmp_path):
     assert ((cells["lower"] <= true) & (true <= cells["upper"])).mean() > 0.85
     assert_allclose(page.estimates["estimate"], shares["estimate"])
     own = (survey.query("district == 0 and sex == 'f'")["state"] == "employed").mean()
-    assert page.estimates["direct"]["employed", 0, "f"] == pytest.approx(own)
+    assert page.estimates["direct_estimate"]["employed", 0, "f"] == pytest.approx(own)
 
 
 def test_a_derived_figure_is_the_function_of_plain_draws():
@@ -146,3 +147,14 @@ def test_several_poverty_lines_are_each_what_they_would_be_alone(parameter):
         assert_allclose(both["estimate"][f"{name}_0.8"], alone["estimate"][name])
         assert both["mse"][f"{name}_0.8"].sum() == pytest.approx(alone["mse"][name].sum(), rel=0.15)
         assert (both["estimate"][f"{name}_0.5"] < alone["estimate"][name]).all()
+
+
+def test_a_stock_pipeline_takes_the_period_among_the_direct_estimators_groups():
+    survey, key = over_the_years(np.random.default_rng(0))[1], ["district", "year"]
+    X, cells = survey[key], survey[key].drop_duplicates()
+    stock = Pipeline([("direct", sae.Direct()), ("model", sae.RaoYu())])
+    stock.fit(X, survey["y"], direct__groups=key, model__time="year")
+    own = make_pipeline(sae.Direct(), sae.RaoYu()).fit(X, survey["y"], "district", time="year")
+    assert_allclose(stock.predict(cells), own.predict(cells))
+    with pytest.raises(ValueError, match="'x' varies within a domain and period"):
+        own.fit(survey[[*key, "x"]], survey["y"], "district", time="year")

@@ -146,13 +146,13 @@ def test_a_census_in_partitions_or_counts_gives_the_same_subgroups(name):
     dask = pytest.importorskip("dask.dataframe")
     model = fitted(*CHAINS[name], clusters=SURVEY["village"])
     by_sex = CENSUS.sort_values("sex").astype({"sex": "category"})
-    counts = pd.concat([CENSUS.assign(N=1), CENSUS[:5].assign(N=0, sex="other")])
+    counts = pd.concat([CENSUS.assign(N=1), CENSUS[:5].assign(N=0, region=7)])
     frames = [
         DomainFrame.from_units(dask.from_pandas(by_sex, 3, sort=False), "district", cluster="village"),
         DomainFrame.from_counts(counts, "district", cluster="village"),
     ]
     expected = estimate(model, VILLAGES, by=["sex", "region"], mse=None)
-    for frame in frames if name != "GLMM" else frames[:1]:
+    for frame in frames:
         found = estimate(model, frame, by=["sex", "region"], mse=None)
         pd.testing.assert_frame_equal(found, expected, rtol=1e-6)
 
@@ -211,4 +211,5 @@ def test_a_fit_keeps_no_identifier():
     model = fitted(without_sex(), survey=survey, columns=["district", "sex", "x", "name"])
     stored = pickle.dumps(model)
     assert b"person 17" not in stored
-    assert estimate(pickle.loads(stored), FRAME, by="sex")["n"].sum() == 600
+    frame = DomainFrame.from_units(CENSUS.assign(name=""), "district")
+    assert estimate(pickle.loads(stored), frame, by="sex")["n"].sum() == 600

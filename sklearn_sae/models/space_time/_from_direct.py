@@ -8,7 +8,6 @@ import pandas as pd
 
 from ...carriers.estimates import Estimates
 from ...carriers.sample import Sample
-from ...carriers.splitting import survey_labels
 from ...exceptions import collect_warnings
 from ...frames.frame import DomainFrame
 from ...inputs.labels import factorize
@@ -23,29 +22,30 @@ def direct_table(sample: Sample, time: Any) -> tuple[pd.DataFrame, np.ndarray, d
         raise ValueError("Only Direct, on y's own scale, can come before a model over time.")
     own = direct._sample
     key = own.domains[own.codes].to_frame(index=False)
+    if time is None and "time" in sample.extra_names:  # read by sklearn_sae.make_pipeline
+        time = sample.extra_names["time"]
+        key[time] = sample.extras["time"]
     if not isinstance(time, str) or time not in key:
-        periods = survey_labels(own, time) if isinstance(time, str) else None
-        if periods is None or (periods.codes < 0).any():
-            raise ValueError(
-                "After Direct, time= must name the column of X with each row's period."
-            )
-        key[time] = periods.per_row()
+        raise ValueError(
+            "After Direct, time= must name the column of X with each row's period. In "
+            "scikit-learn's own Pipeline, that column must be among Direct's groups."
+        )
     cells = factorize(key)
     with collect_warnings():  # fitting has given them
         direct = direct._refit(replace(own, codes=cells.codes, domains=cells.values))
         direct.domains_ = cells.values
         rows = direct._rows(DomainFrame(pd.DataFrame(index=cells.values), cells.values), None, None)
     found, names = DirectEstimates.of(direct, rows), cells.values.names
-    X = _features(own, cells.codes, time).set_axis(cells.values).reset_index()
-    options = {"groups": [name for name in names if name != time], "sample_size": rows.n}
+    X = _features(own, cells.codes).set_axis(cells.values).reset_index()
+    options = {"groups": [name for name in names if name != time], "time": time, "sample_size": rows.n}
     if direct._is_proportion():
         return X, found.values, options | {"effective_sample_size": found.effective_sizes(True)}
     return X, found.values, options | {"sampling_variance": found.steadied_variances()}
 
 
-def _features(sample: Sample, cell: np.ndarray, time: str) -> pd.DataFrame:
+def _features(sample: Sample, cell: np.ndarray) -> pd.DataFrame:
     features, first = sample.features, np.unique(cell, return_index=True)[1]
-    if features is not None and (features.encoder is not None or features.names is None):
+    if sample.X.size and features and (features.encoder is not None or features.names is None):
         raise ValueError("After Direct, X must be a data frame, with no feature transformer.")
     table = pd.DataFrame(sample.X[first], columns=sample.feature_names)
     for j, name in enumerate(table.columns):
@@ -56,7 +56,7 @@ def _features(sample: Sample, cell: np.ndarray, time: str) -> pd.DataFrame:
             )
         if features is not None and j in features.levels:
             table[name] = pd.Categorical(features.levels[j][table[name].astype(int)])
-    return table.drop(columns=time, errors="ignore")
+    return table
 
 
 def asked_for(estimates: Estimates, time: str | None) -> Any:

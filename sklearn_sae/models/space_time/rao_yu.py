@@ -139,7 +139,7 @@ class RaoYu(RepeatedSurveyModel, NormalErrorModel):
             if not (sampling_variance is sample_size is effective_sample_size is None):
                 raise ValueError("After Direct, the variances and the sample sizes are its own.")
             X, y, options = direct_table(X, time)
-            return self.fit(X, y, time=time, **options)
+            return self.fit(X, y, **options)
         sizes = {"sample_size": sample_size, "effective_sample_size": effective_sample_size}
         extras = {"time": time, "sampling_variance": sampling_variance, **sizes}
         return self._fit_inputs(X, y, groups, sample_weight, **extras)
