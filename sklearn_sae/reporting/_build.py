@@ -128,7 +128,8 @@ def report(
     with collect_warnings():  # estimate gives the same ones
         chain, grouping = estimates_to_report(model, frame, by, subtotals)
         if subtotals and names:  # these labels get subtotals too
-            by, names = names + _as_list(by or list(chain.rows.labels.names)), []
+            own = list(chain.rows.labels.names) if by is None else _as_list(by)
+            by, names = [name for name in names if name not in own] + own, []
             chain, grouping = estimates_to_report(model, frame, by, subtotals)
     subtotals = subtotals and by != []
     options = {"by": by, "subtotals": subtotals, "level": level, "random_state": random_state}

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from .._arrays import BoolArray, FloatArray
 from ..base import Model
 from ..base.capabilities import EstimatesDirectly, offered
 from ..carriers.estimates import Estimates
+from ..carriers.split_rows import SplitRows
 from ..models._common.capabilities import HasSurveyAverages
 from ..uncertainty.reporting import Reporting
 from ._margins import parts_of
@@ -53,20 +54,19 @@ class Respondents:
     ) -> "Respondents":
         """For a table with this index. There are none if the chain has no unit's value of y."""
         direct = [step for step in chain.steps if offered(step, EstimatesDirectly) is not None]
-        model = direct[0] if direct else chain.model
+        model = cast("Model", direct[0]) if direct else chain.model
         if not (direct or chain.model._unit_level) or chain.scale is not None:
             return cls(sparse.csr_array((0, 0)), np.empty(0), [])
-        assert isinstance(model, Model)
         sample = model._sample
         weights = np.ones(len(sample)) if sample.weights is None else sample.weights
         names = chain.model._outputs() or [""]
         has_total = np.broadcast_to(np.ravel(model._has_total()), len(names))
         values = zip(_unit_values(model, names), has_total, strict=True)
-        members, count = finest.members(), len(index) // len(names)
+        members, count = _members(chain, finest), len(index) // len(names)
         if summed.any():
             labels = index[:count].droplevel(0) if chain.model._outputs() else index
             parts = parts_of(index[:count], summed[:count])
-            members = parts[:, labels.get_indexer(finest.index)] @ members
+            members = (parts[:, labels.get_indexer(finest.index)] @ members).sign()
         return cls(members, weights, [each if has else None for each, has in values])
 
     @property
@@ -98,6 +98,17 @@ class Respondents:
             totals = self.members @ np.abs(values) + np.abs(totals - self.members @ values)
         rest = np.maximum(totals - first - second, 0)
         return rest < rules.p_percent / 100 * first
+
+
+def _members(chain: Estimates, finest: Reporting) -> sparse.csr_array:
+    """A respondent whose subgroup is not known may be in any of those of its domain."""
+    rows = chain.rows
+    if not (isinstance(rows, SplitRows) and rows.unknown):
+        return finest.members()
+    codes, count = chain.model._sample.codes, len(chain.model._sample.domains)
+    places = finest.levels[0][rows.in_sample], rows.codes[rows.in_sample]
+    overlaps = sparse.csr_array((np.ones(len(places[0])), places), (len(finest.index), count))
+    return overlaps.sign()[:, codes]
 
 
 def _unit_values(model: Model, names: list[str]) -> list[FloatArray | None]:

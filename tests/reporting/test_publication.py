@@ -257,6 +257,10 @@ def test_giant_is_found_in_its_own_subgroup_of_a_domain(firms):
     table = report(model, frame, **options).estimates
     assert table["at_risk"]["t0", 0]
     assert not table["at_risk"]["t0", 1]
+    assert_allclose(table["direct"]["t0", 1], y[survey.eval("trade == 't0' and old == 1")].mean())
+    unaware = report(firms[0], frame, **options).estimates["at_risk"]  # its survey lacks the column
+    assert unaware["t0"].all()
+    assert not unaware[["t1", "t2", "t3"]].any()
     low, high = ranges(report(model, frame, suppress=True, **options).estimates["total"])
     assert len(low) >= 4
     assert (high - low > 1).all()
