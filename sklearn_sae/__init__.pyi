@@ -46,6 +46,8 @@ from .models.unit_level.mixed_effects import MixedEffectsRegressor as MixedEffec
 from .models.unit_level.robust_eblup import RobustEBLUP as RobustEBLUP
 from .pipeline import make_pipeline as make_pipeline
 from .reporting._build import report as report
+from .storage.saving import load as load
+from .storage.saving import save as save
 from .transforms.back_transform import BackTransform as BackTransform
 from .transforms.box_cox import BoxCoxTransform as BoxCoxTransform
 from .transforms.domain_means import DomainMeans as DomainMeans

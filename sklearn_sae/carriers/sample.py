@@ -54,6 +54,9 @@ class Sample(Carrier):
         Where the user's y holds labels, those that its codes stand for. Else None.
     categories
         What a model of units keeps of ``given``, to find the respondents of a subgroup.
+    is_stand_in
+        Whether its rows were made up by ``load``. Only their totals are the survey's, so nothing
+        may be reported of single rows, or of how they vary.
     """
 
     X: FloatArray
@@ -78,6 +81,7 @@ class Sample(Carrier):
     inside: BoolArray | None = None
     classes: pd.Index | None = None
     categories: Categories | None = None
+    is_stand_in: bool = False
 
     def __len__(self) -> int:
         return len(self.y)
@@ -153,8 +157,14 @@ class Sample(Carrier):
             y = self.original_y if scale is None else scale.forward(self.original_y)
         return self.evolve(y=y, scale=scale)
 
+    def require_records(self, purpose: str) -> None:
+        """Refuse a stand-in."""
+        if self.is_stand_in:
+            raise ValueError(f"A loaded model has no survey records, so it cannot {purpose}.")
+
     def take(self, rows: IntArray) -> "Sample":
         """Some of the rows. Domains left with none are dropped."""
+        self.require_records("be fitted to a part of the survey")
         kept = np.bincount(self.codes[rows], minlength=len(self.domains)) > 0
         return replace(
             self,

@@ -24,6 +24,8 @@ def survey_labels(sample: Sample, name: Hashable) -> Labels | None:
         codes, values = sample.categories[name]
         labels = factorize(pd.Index(values, name=name), "X")
         return Labels(np.append(labels.codes, -1)[codes], labels.values)
+    if sample.is_stand_in:
+        return None
     if features is not None and features.encoder is None and name in sample.feature_names:
         j = sample.feature_names.index(name)
         levels = features.levels.get(j) if features.has_codes else None

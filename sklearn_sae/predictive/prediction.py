@@ -231,6 +231,11 @@ class Prediction:
             return rng.standard_normal((len(ranks), count))[ranks]
         return overlapping_normals(overlap, ranks, rng, count)
 
+    def _corrected(self, totals: FloatArray) -> FloatArray:
+        """From the lines' totals of the moments to the unobserved units' own."""
+        totals[: len(self._ratios)] *= self._ratios[:, None]
+        return totals
+
     def _totals(self, draws: list[_Draws], rng: np.random.Generator, is_capped: bool) -> FloatArray:
         """The unobserved units' totals, of shape (draws, quantities, rows)."""
         factors, pieces = np.array([each.factors for each in draws]), self._pieces
@@ -241,7 +246,8 @@ class Prediction:
             means = [p.drawn_means(at, x, cap if is_capped else None) for p, at, x, cap in triples]
             sums[:, rows] += [add_up @ each for each in self.outcome.moments(means, factors)]
         totals, k, order = np.moveaxis(sums, -1, 1), len(self._ratios), self._order
-        totals[:k] = self._within_bounds(totals[:k] * self._ratios[:, None])
+        totals = self._corrected(totals)
+        totals[:k] = self._within_bounds(totals[:k])
         if not self.is_rate:
             units = self.population.unobserved
             totals[k:] = np.maximum(totals[k:], 0.0) * (units > 0)

@@ -117,7 +117,10 @@ class PosteriorModel(ClusteredModel):
         eligible = self._is_of_frames_periods(rows)
         population = Population(sample, rows, eligible, self.keep_observed and not is_rate)
         carried = [*self._carried(labels), *filter(None, [exposure])]
-        return Prediction(self._outcome, population, labels, carried, exposure, is_rate)
+        return self._prediction_for(population, labels, carried, exposure, is_rate)
+
+    def _prediction_for(self, population: Population, *options: Any) -> Prediction:
+        return Prediction(self._outcome, population, *options)
 
     def _carried(self, labels: list[Hashable]) -> list[Hashable]:
         """The columns that a census is read for, beside the features."""
