@@ -213,7 +213,10 @@ class Benchmark(Adjustment):
 
     def _adjust_several(self, estimates: Estimates) -> Estimates:
         """Each by itself. The shares of classes are raked together, to keep their sum at one."""
-        estimates, each = replace(estimates, floor=self._floor(estimates)), self._per_indicator(estimates)
+        estimates, each = (
+            replace(estimates, floor=self._floor(estimates)),
+            self._per_indicator(estimates),
+        )
         if estimates.model._are_shares_of_one():
             values = self._meet_classes(estimates, each)
         else:

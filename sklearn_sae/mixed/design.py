@@ -47,7 +47,9 @@ class Design:
 
     def times(self, x: FloatArray) -> FloatArray:
         """``M x``, for a vector or for columns."""
-        return self._sparse @ x + self.dense @ x[: self.dense.shape[1]]
+        result = self._sparse @ x
+        result += self.dense @ x[: self.dense.shape[1]]
+        return result
 
     def transposed_times(self, values: FloatArray) -> FloatArray:
         result = values @ self._sparse

@@ -98,6 +98,12 @@ class Posterior:
         # The covariance given the variances is taken at their mean. It moves only the second
         # order of an expectation, and draws do not use it.
         self.covariance = system.given(self.evidence, fit.theta).covariance()[0]
+        self._for_means = self.covariance
+        if np.isfinite(fit.log_likelihood):  # whose estimates take the coefficients as known
+            fixed, precision = np.arange(terms[0].size), self.evidence.precision.copy()
+            precision[system.pattern.find(fixed, fixed)] *= 1e12
+            known = self.evidence._replace(precision=precision)
+            self._for_means = system.given(known, fit.theta).covariance()[0]
         rows, columns = system.pattern.pairs
         between = np.sqrt(fit.nodes.weights)[:, None] * (self._means - self.mean)
         for apart in np.linalg.eigh(between @ between.T)[1][:, -_DIRECTIONS:].T @ between:
@@ -105,7 +111,7 @@ class Posterior:
 
     def moments(self, design: Design) -> tuple[FloatArray, FloatArray]:
         """The mean and the variance of each row's linear predictor."""
-        variances = PlacedDesign(design, self.system.pattern).variances(self.covariance)
+        variances = PlacedDesign(design, self.system.pattern).variances(self._for_means)
         return self.fit.level + design.times(self.mean), variances
 
     def draw(

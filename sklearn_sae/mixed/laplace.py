@@ -66,6 +66,12 @@ class Laplace:
             entries * self._copies[places] @ (a[rows] * b[columns] + a[columns] * b[rows]) / 2
         )
 
+    def _rest(self, family: Family) -> float:
+        """What eta does not move: the normaliser, and the spread of y within merged rows."""
+        problem, level = self.problem, np.full(1, self.level)
+        whole = problem.weights @ (family.normaliser(self.y) + family.kernel(self.y, level))
+        return float(whole - problem.totals @ family.kernel(self.means, level))
+
     def _mode(self, prior: Prior, family: Family, base: FloatArray) -> tuple[Conditional, float]:
         """By Newton's steps from the last one, which are halved until they rise."""
         problem, scales = self.problem, prior.scales[0]
@@ -97,7 +103,7 @@ class Laplace:
         prior, family = self._prior(variances), problem.family.with_free(free)
         base = self.level + problem.offset + design.dense[:, : self.n_outer] @ coef
         given, height = self._mode(prior, family, base)
-        value = height + problem.weights @ family.normaliser(self.y) - given.logdets[0] / 2
+        value = height + self._rest(family) - given.logdets[0] / 2
         if not np.isfinite(value):
             return -np.inf, np.zeros(len(point))
 
@@ -127,7 +133,7 @@ class Laplace:
             other = family.with_free(at)
             score, weight = other.derivatives(self.means, eta)
             parts = other.kernel(self.means, eta) + moved * score - spread * weight / 2
-            return [totals @ parts + problem.weights @ other.normaliser(self.y)]
+            return [totals @ parts + self._rest(other)]
 
         gradient += [slope for [slope] in _differences(through_family, free)]
         return float(value), np.r_[gradient, along_eta[: self.n_outer]]

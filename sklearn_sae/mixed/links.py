@@ -67,9 +67,12 @@ class LogitLink(Link):
         return Logit().forward(mean)
 
     def inverse(self, eta: FloatArray) -> FloatArray:
-        odds_against = np.exp(np.minimum(-eta, _LARGEST))
-        odds_against += 1
-        return 1 / odds_against
+        # In place, and several times as fast as expit, since NumPy's exp uses SIMD.
+        values = np.negative(eta, out=np.empty(np.shape(eta)))
+        with np.errstate(over="ignore"):
+            np.exp(values, out=values)
+        values += 1
+        return np.reciprocal(values, out=values)
 
     def slope(self, mean: FloatArray) -> FloatArray:
         return np.maximum(mean * (1 - mean), 1e-100)

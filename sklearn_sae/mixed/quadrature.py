@@ -14,6 +14,13 @@ _NEARLY_NORMAL = 0.4
 _GRIDS = {1: (6.4, 65, 1e-11), 2: (4.4, 17, 2e-6)}
 # With much data the estimates hardly differ between the points, and each point costs more.
 _COARSE_GRIDS = {1: (6.4, 41, 1e-9), 2: (3.2, 9, 1e-3)}
+# The steps of a slice in standard deviations, the power of its density, and that of 2 points.
+_SLICE, _WIDENING, _SLICE_POWER = (
+    np.array([-10, -6, -4, -2.5, -1.5, -0.7, 0, 0.7, 1.4, 2.2, 3.2, 5]),
+    0.8,
+    8,
+)
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 def _product(points: FloatArray, dimension: int) -> FloatArray:
@@ -56,13 +63,13 @@ def _gauss_hermite(f: Objective, peak: Peak) -> tuple[FloatArray, FloatArray] | 
     return points, _normalised(excess + np.log(weights))
 
 
-def _sobol(f: Objective, peak: Peak, rounds: tuple[int, ...]) -> tuple[FloatArray, FloatArray]:
+def _sobol(f: Objective, peak: Peak) -> tuple[FloatArray, FloatArray]:
     """Importance sampling on evenly spread points, each round placed by the one before."""
     from scipy.stats import qmc
 
     dimension = len(peak.point)
     centre, root = peak.point, _root(peak.curvature, is_inverse=True)
-    for power in rounds:
+    for power in (7, 9) if dimension <= 4 else (9, 9, 11):
         z = special.ndtri(
             qmc.Sobol(dimension, scramble=False).random_base2(power) + 0.5 ** (power + 1)
         )
@@ -74,6 +81,34 @@ def _sobol(f: Objective, peak: Peak, rounds: tuple[int, ...]) -> tuple[FloatArra
         covariance = trust * (deviations.T * weights) @ deviations + (1 - trust) * root @ root
         centre, root = centre + trust * shift, _root(covariance)
     return points, weights
+
+
+def _from_slices(f: Objective, peak: Peak) -> tuple[FloatArray, FloatArray]:
+    """Importance sampling whose coordinates each follow the density's slice through the peak.
+
+    So it has each one's skew and long tail. A slice is narrower than its margin, and is widened.
+    """
+    from scipy.stats import qmc
+
+    dimension, count = len(peak.point), 2**_SLICE_POWER
+    sd = np.diag(_root(peak.curvature, is_inverse=True) @ _root(peak.curvature, True)) ** 0.5
+    steps = np.outer(sd, _SLICE)
+    along = peak.point + steps[..., None] * np.eye(dimension)[:, None]
+    heights = f(along.reshape(-1, dimension)).reshape(steps.shape) - peak.height
+    # Shifted, since Sobol's first point lies in a corner, far out along every axis at once.
+    shares = qmc.Sobol(dimension, scramble=False).random_base2(_SLICE_POWER) + 0.5 / count
+    shares = (shares + np.floor(np.arange(1, dimension + 1) * _GOLDEN % 1 * count) / count) % 1
+    points, log_proposal = np.empty(shares.shape), np.zeros(count)
+    for j in range(dimension):
+        fine = np.interp(np.arange(0, len(_SLICE) - 1, 1 / 16), np.arange(len(_SLICE)), steps[j])
+        logs = _WIDENING * np.interp(fine, steps[j], np.maximum(heights[j], -50))
+        masses = np.exp(logs) * np.gradient(fine)
+        points[:, j] = np.interp(shares[:, j], (masses.cumsum() - masses / 2) / masses.sum(), fine)
+        log_proposal += np.interp(points[:, j], fine, logs)
+    points += peak.point
+    weights = _normalised(f(points) - log_proposal)
+    # No single point may decide (Ionides 2008).
+    return points, _normalised(np.log(np.clip(weights, 1e-300, count**-0.5)))
 
 
 def integrate(
@@ -93,7 +128,6 @@ def integrate(
         points, log_weights = _stretched(f, peak.point, root, z, knee=1.5)
         weights = _normalised(log_weights)
     else:
-        rounds = (7, 9) if dimension <= 4 else (9, 9, 11)
-        (points, weights), least = _sobol(f, peak, (7, 7, 8) if is_coarse else rounds), 1e-5
+        (points, weights), least = (_from_slices if is_coarse else _sobol)(f, peak), 1e-5
     kept = weights > least
     return points[kept], weights[kept] / weights[kept].sum()

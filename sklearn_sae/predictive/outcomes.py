@@ -40,7 +40,9 @@ class Outcome:
 
     def moments(self, means: Sequence[FloatArray], factors: FloatArray) -> list[FloatArray]:
         """Those, and what else ``draw`` needs the totals of. The factors scale the dispersions."""
-        return [means[0], self.parts[0].fit.family.variance(means[0]) * factors[0]]
+        family = self.parts[0].fit.family
+        variance = family.variance(means[0])
+        return [means[0], variance * factors[0] if family.has_dispersion else variance]
 
     def draw(self, totals: FloatArray, count: FloatArray, rng: np.random.Generator) -> FloatArray:
         """Each quantity's total over some units, from the totals of their ``moments``."""

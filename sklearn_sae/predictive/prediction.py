@@ -24,7 +24,7 @@ from .population import ClusterShares, Population
 from .predictor import Layout, in_order_of_data
 from .units import CLUSTER, ROW, Cells, Units
 
-_LINES_AT_ONCE, _DRAWS_AT_ONCE = 1000, 128
+_LINES_AT_ONCE, _DRAWS_AT_ONCE = 400, 256
 # Under a log link the posterior's t tails have no mean, so draws end where a normal's would.
 _FURTHEST = 4.0
 
@@ -36,6 +36,11 @@ class _Placed(NamedTuple):
     offset: FloatArray
     row: IntArray
     is_pooled: BoolArray
+
+    @classmethod
+    def of(cls, lines: Lines, design: Design) -> "_Placed":
+        row, cluster = (lines.table[name].to_numpy()[lines.cell] for name in (ROW, CLUSTER))
+        return cls(design, lines.values[:, -1], row, cluster < 0)
 
     def take(self, at: IntArray) -> "_Placed":
         return _Placed(self.design.take(at), self.offset[at], self.row[at], self.is_pooled[at])
@@ -60,9 +65,9 @@ class _Part:
     shares: ClusterShares | None
 
     def place(self, lines: Lines, cells: Cells) -> _Placed:
-        design = self.layout.design(cells, lines.cell, lines.values[:, self.columns])
-        row, cluster = (lines.table[name].to_numpy()[lines.cell] for name in (ROW, CLUSTER))
-        return _Placed(design, lines.values[:, -1], row, cluster < 0)
+        return _Placed.of(
+            lines, self.layout.design(cells, lines.cell, lines.values[:, self.columns])
+        )
 
     def _of_clusters(self, x: FloatArray, theta: FloatArray) -> tuple[FloatArray, FloatArray]:
         """The sampled clusters' effects in the survey's order, and their prior variance."""
@@ -87,7 +92,8 @@ class _Part:
         self, x: FloatArray, theta: FloatArray, factors: FloatArray, noise: FloatArray
     ) -> _Draws:
         """From draws in rows, and a standard normal for each row and draw."""
-        x = np.ascontiguousarray(x.T)
+        x = np.array(x.T, order="C")
+        x[0] += self.posterior.fit.level  # the intercept
         if self.shares is None:
             return _Draws(x, np.empty(0), np.empty(0), factors)
         (sampled, novel, _), (effects, variance) = self.shares, self._of_clusters(x, theta)
@@ -98,7 +104,8 @@ class _Part:
     def drawn_means(self, placed: _Placed, draws: _Draws, most: FloatArray | None) -> FloatArray:
         """A row for each line, and a column for each draw."""
         fit, eta = self.posterior.fit, placed.design.times(draws.x)
-        eta += (fit.level + placed.offset)[:, None]
+        if placed.offset.any():
+            eta += placed.offset[:, None]
         pooled = np.flatnonzero(placed.is_pooled & (self.shares is not None))
         if len(pooled):
             eta[pooled] += draws.shared[placed.row[pooled]]
@@ -162,16 +169,16 @@ class Prediction:
         self.outcome, self.population, self.is_rate = outcome, population, is_rate
         self._read = read = LineReader(outcome.parts, columns, exposure, population.rows.owner)
         self._lines = lines = population.reduce(read.merged, Lines.joined, carried)
-        self._cells = cells = Cells(lines.table, population.domain_of_rows, population.domains)
+        cells = Cells(lines.table, population.domain_of_rows, population.domains)
         of_cells = [
             np.bincount(lines.cell, lines.count * each, len(lines.table)).astype(np.float64)
             for each in (1.0, *lines.bins.T)
         ]
-        self._parts, start = [], 0
+        self._parts, self._designs, start = [], [], 0
         for layout, fit, _ in outcome.parts:
             layout = layout.extended(cells, *of_cells)
             own = slice(start, start := start + layout.width)
-            design = layout.design(cells, lines.cell, lines.values[:, own])
+            self._designs.append(design := layout.design(cells, lines.cell, lines.values[:, own]))
             shares = None if layout.cluster is None else population.shares
             posterior = Posterior(fit, layout.terms(), design)
             self._parts.append(_Part(layout, posterior, own, shares))
@@ -197,7 +204,7 @@ class Prediction:
     @cached_property
     def _pieces(self) -> list[tuple[IntArray, sparse.csc_array, list[_Placed], list[FloatArray]]]:
         """Lines that are few enough for the processor's cache: how they add up, and their caps."""
-        lines, placed = self._lines, [part.place(self._lines, self._cells) for part in self._parts]
+        lines, placed = self._lines, [_Placed.of(self._lines, each) for each in self._designs]
         moments = [part.moments(each) for part, each in zip(self._parts, placed, strict=True)]
         links = [part.posterior.fit.family.link for part in self._parts]
         means = [link.mean(*each) for link, each in zip(links, moments, strict=True)]
@@ -239,7 +246,8 @@ class Prediction:
         for rows, add_up, placed, caps in pieces:
             triples = zip(self._parts, placed, draws, caps, strict=True)
             means = [p.drawn_means(at, x, cap if is_capped else None) for p, at, x, cap in triples]
-            sums[:, rows] += [add_up @ each for each in self.outcome.moments(means, factors)]
+            for total, each in zip(sums, self.outcome.moments(means, factors), strict=True):
+                total[rows] += add_up @ each
         totals, k, order = np.moveaxis(sums, -1, 1), len(self._ratios), self._order
         totals[:k] = self._within_bounds(totals[:k] * self._ratios[:, None])
         if not self.is_rate:

@@ -10,7 +10,7 @@ import pandas as pd
 from .._arrays import FloatArray, IntArray
 from ..carriers.sample import Sample
 from ..inputs.features import Features
-from ..inputs.labels import Labels, factorize, match
+from ..inputs.labels import Labels, match
 from ..mixed.design import Design
 from ..mixed.fit import Fit
 from ..mixed.parameters import Variance
@@ -45,8 +45,7 @@ class Effect:
 
     def labels(self, cells: Cells) -> Labels | None:
         """Each cell's level."""
-        table = pd.concat([cells.column(name) for name in self.columns], axis=1)
-        return factorize(table, "effects")
+        return cells.labels(self.columns)
 
     def known_levels(self) -> pd.Index | None:
         """All its levels in a fit, where those are not just the survey's."""

@@ -1,7 +1,8 @@
 """The units of a survey or a population, as a mixed model needs them."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 
 from .._arrays import FloatArray, IntArray
 from ..inputs.features import Features
-from ..inputs.labels import factorize
+from ..inputs.labels import Labels, factorize
 from ..inputs.tables import Table, get_column
 from ..mixed.design import first_rows
 
@@ -66,8 +67,9 @@ class Cells:
     table: pd.DataFrame
     domain_of_rows: IntArray
     domains: pd.Index
+    _coded: dict[Hashable, Labels] = field(default_factory=dict, init=False)
 
-    @property
+    @cached_property
     def domain(self) -> IntArray:
         """Each cell's position in ``domains``."""
         return self.domain_of_rows[self.table[ROW].to_numpy()]
@@ -77,3 +79,16 @@ class Cells:
         if name in self.table.columns:
             return self.table[name]
         return pd.Series(self.domains.get_level_values(name).take(self.domain), name=name)
+
+    def labels(self, names: Sequence[Hashable]) -> Labels:
+        """The combinations of some such columns. Each column is coded once, for all effects."""
+        for name in set(names) - self._coded.keys():
+            self._coded[name] = factorize(self.column(name), "effects")
+        parts = [self._coded[name] for name in names]
+        if len(parts) == 1:
+            return parts[0]
+        shape = [len(each.values) for each in parts]
+        numbers = np.ravel_multi_index([each.codes for each in parts], shape)
+        distinct, codes = np.unique(numbers, return_inverse=True)
+        levels, places = [each.values for each in parts], np.unravel_index(distinct, shape)
+        return Labels(codes, pd.MultiIndex(levels, places, names=names, verify_integrity=False))

@@ -48,7 +48,7 @@ def test_crossed_nested_and_slope_effects_agree_with_glmmtmb(name):
 
 
 def test_normal_reml_is_the_eblup():
-    fit, frame = split(SURVEY[["d", "x", "z", "normal"]], 3, "normal", ["x", "z"])
+    fit, frame = split(SURVEY[["d", "z", "normal"]], 3, "normal", ["z"])  # whose rows are merged
     assert_allclose(
         GLMM(method="reml").fit(*fit).predict(frame), sae.EBLUP().fit(*fit).predict(frame), 1e-5
     )

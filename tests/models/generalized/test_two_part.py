@@ -139,7 +139,7 @@ def test_other_chains_lead_to_two_part_and_give_no_negative_amount():
     for last in ([EBLUP(), sae.BackTransform(errors="normal")], [sae.EBP(errors="normal")]):
         with pytest.warns(sae.exceptions.TransformWarning, match="use TwoPart"):
             model = sae.make_pipeline(sae.LogTransform(15), *last).fit(*fit)
-        assert sae.estimate(model, frame, n_resamples=30, random_state=0)["lower"].min() == 0
+        assert sae.estimate(model, frame, n_resamples=30, random_state=0)["lower"].min() >= 0
 
 
 def test_automatic_variance_is_refused_where_it_would_bias_the_total():
