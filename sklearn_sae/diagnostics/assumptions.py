@@ -137,6 +137,7 @@ def residuals(model: Any) -> Residuals:
     """
     model = _mixed_model(model)
     sample, n = model._sample, model._sample.counts
+    sample.require_records("give residuals")
     if (own := offered(model, HasUnitModel)) and model.sigma2_e_ > 0:
         units = own._unit_model()
         of_units, of_domains = units.whitened()

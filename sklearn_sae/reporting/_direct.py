@@ -35,6 +35,7 @@ def direct_estimates(
         raise ValueError("A single cluster's sample cannot show its own error.")
     if isinstance(estimates.rows, SplitRows) and estimates.rows.unknown:
         raise ValueError("The survey does not say which subgroup each respondent is in.")
+    estimates.model._sample.require_records("give them: pass direct= to report")
     own = [step for step in estimates.steps if offered(step, EstimatesDirectly) is not None]
     if not own and not estimates.model._unit_level:
         if by is not None:

@@ -55,7 +55,8 @@ class Respondents:
         """For a table with this index. There are none if the chain has no unit's value of y."""
         direct = [step for step in chain.steps if offered(step, EstimatesDirectly) is not None]
         model = cast("Model", direct[0]) if direct else chain.model
-        if not (direct or chain.model._unit_level) or chain.scale is not None:
+        has_units = direct or (chain.model._unit_level and not model._sample.is_stand_in)
+        if not has_units or chain.scale is not None:
             return cls(sparse.csr_array((0, 0)), np.empty(0), [])
         sample = model._sample
         weights = np.ones(len(sample)) if sample.weights is None else sample.weights

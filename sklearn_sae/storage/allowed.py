@@ -9,7 +9,7 @@ from ..indicators import definitions
 from ..indicators.lines import PovertyLine
 from ..inputs.encoding import Encoder
 from ..inputs.features import Features
-from ..inputs.periods import Timeline
+from ..inputs.periods import Timeline, _Code
 from ..inputs.redundancy import Implied
 from ..mixed import families, parameters, terms
 from ..mixed.fit import Fit
@@ -70,6 +70,7 @@ _PARTS: dict[str, type] = {
     "Encoder": Encoder,
     "Implied": Implied,
     "Timeline": Timeline,
+    "PeriodCode": _Code,
     "BoxCox": BoxCox,
     "family.Normal": families.Normal,
     "family.Binomial": families.Binomial,

@@ -41,9 +41,9 @@ class _LoadedLinear(LoadedModel, NestedErrorModel):
             refuse_option(step, "variance= or variance_only=")
 
     def _stand_in(self, sample: Sample, totals: SurveyTotals) -> Sample:
-        # No X is the stand-in's, so that a replicate makes its own regressors.
+        # A view is another object, so a replicate makes regressors that are the stand-in's own.
         regressors, lowest = self._state.regressors, sample.clusters or sample
-        regressors.X, regressors.codes = sample.X[:, :0], lowest.codes
+        regressors.X, regressors.codes = sample.X.view(), lowest.codes
         regressors.weights = sample.weights
         return sample
 

@@ -9,7 +9,8 @@ from .._arrays import FloatArray
 from ..base.chain import split_chain
 from ..benchmarking._several import each_indicator
 from ..carriers.estimates import Estimates
-from ..exceptions import SmallSampleWarning, collect_warnings
+from ..carriers.split_rows import SplitRows
+from ..exceptions import ApproximationWarning, SmallSampleWarning, collect_warnings, warn
 from ..frames.frame import DomainFrame
 from ..models._common.clustered import read_clusters
 from ..models.design_based.direct import Direct
@@ -39,6 +40,9 @@ def with_design_errors(
             for j, one in each
         ]
         return tuple(np.stack(parts, axis=1))
+    if sample.is_stand_in:
+        _warn_if_direct(estimates, reporting)
+        return found
     y = model._survey_values(sample.on_scale(estimates.scale))
     design, clusters = sample.design, read_clusters(model._sample)
     if design is None and clusters is not None:
@@ -62,3 +66,22 @@ def with_design_errors(
             lower, upper = np.minimum(lower, found[1]), np.maximum(upper, found[2])
         found = tuple(np.where(is_same & np.isfinite(error.mse), (error.mse, lower, upper), found))
     return found
+
+
+def _warn_if_direct(estimates: Estimates, reporting: Reporting) -> None:
+    """A loaded model knows the design's figures, but not their errors."""
+    rows, values = estimates.rows, reporting.mean(estimates.values)
+    means, weights = map(rows.take, estimates.model._survey_means(estimates.last_step._sample, rows))
+    if isinstance(rows, SplitRows):
+        weights = weights * rows.size / rows.whole.size[rows.parent]
+    totals = reporting.total(weights * means)
+    if any(
+        (np.isclose(values * count, totals, rtol=1e-8, atol=0) & (totals != 0)).any()
+        for count in map(reporting.total, (weights, rows.size))
+    ):
+        warn(
+            "A loaded model has no survey records, so a figure that is benchmarked to the survey's "
+            "own keeps the model's error. The fitted model gives it the design's, which may be "
+            "larger. Take those errors from Direct, where the survey is.",
+            ApproximationWarning,
+        )

@@ -33,6 +33,14 @@ def subgroup_estimates(whole: Estimates, rows: SplitRows) -> Estimates:
 def question_subgroups(whole: Estimates, rows: SplitRows) -> None:
     """Warn of respondents who are in no row, and of differences that the model misses."""
     model, sample = whole.model, whole.model._sample
+    if rows.unknown and sample.is_stand_in:
+        warn(
+            f"The model was saved without its respondents' totals by {listing(rows.unknown)}. So n "
+            "is unknown, and what they reported is shared among their domain's subgroups. To keep "
+            "it in their own, pass by= to save.",
+            ApproximationWarning,
+        )
+        return
     if rows.unknown:
         warn(
             f"The model was fitted without {listing(rows.unknown)}, so its subgroups differ only "
@@ -49,6 +57,8 @@ def question_subgroups(whole: Estimates, rows: SplitRows) -> None:
             "for their domain, but in no subgroup's n. Code both alike, or merge small subgroups.",
             SizeWarning,
         )
+    if sample.is_stand_in:
+        return
     assert rows.frame is not None
     assert rows.frame._population is not None
     names = [name for name in rows.cutting if name != rows.frame._population.cluster]

@@ -14,6 +14,8 @@ def warn_of_misfit(estimates: Estimates) -> None:
     model, sample = estimates.model, estimates.model._sample
     if not isinstance(model, ClusteredModel) or not sample.labelled or estimates.rows.sizes is None:
         return
+    if sample.is_stand_in:
+        return
     case = Case(estimates)
     with_units = offered(model, HasUnitModel)
     with one_blas_thread():  # so that a bootstrap that follows has all the cores
