@@ -50,7 +50,8 @@ class Matched(Scale):
         step = -(-n // _MOST_KNOTS)
         kept = np.flatnonzero(np.diff(counts.cumsum() // step, prepend=0))
         levels = np.column_stack([ends - mass + half, ends - half])[kept].ravel()
-        pull = share * np.clip((counts[kept].repeat(2) - _NO_HEAP) / (_HEAP - _NO_HEAP), 0, 1)
+        beyond = np.maximum(np.minimum(counts.cumsum(), n - counts.cumsum() + counts), counts)
+        pull = share * np.clip((beyond[kept].repeat(2) - _NO_HEAP) / (_HEAP - _NO_HEAP), 0, 1)
         if not pull.any():
             return None
         knots, y = quantiles(levels), y[kept].repeat(2)
