@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from _measure import best_time, verdict
+from _measure import cpu_time, verdict
 
 import sklearn_sae as sae
 
@@ -27,6 +27,7 @@ CHAINS = {
 warnings.simplefilter("ignore", sae.exceptions.SmallAreaWarning)
 for name, (model, y) in CHAINS.items():
     table = partial(sae.estimate, model.fit(survey, y, groups="district"), frame, random_state=0)
-    domains, subgroups = best_time(table), best_time(partial(table, by=["district", "sex", "age"]))
+    jobs = table, partial(table, by=["district", "sex", "age"])
+    domains, subgroups = (cpu_time(job, 10 if name == "EBLUP" else 2) for job in jobs)
     print(f"{name}: {domains:.2f} s for the domains, and {subgroups:.2f} s for the subgroups")
     verdict("Subgroups over domains", subgroups / domains, at_most=3)

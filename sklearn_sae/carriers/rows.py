@@ -70,6 +70,11 @@ class Rows:
         """The label of each row's domain: its own, unless the row is a part of one."""
         return self.labels
 
+    @property
+    def coarseness(self) -> float:
+        """How many times wider than usual the bins may be in which draws merge alike units."""
+        return 1.0
+
     @cached_property
     def in_sample(self) -> BoolArray:
         """Whether the survey has the row's domain."""

@@ -13,6 +13,8 @@ from ..inputs.labels import Labels
 from .rows import Rows
 from .sample import Sample
 
+_COARSEST = 4.0
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SplitRows(Rows):
@@ -40,6 +42,11 @@ class SplitRows(Rows):
     @property
     def domain_labels(self) -> pd.Index:
         return self.whole.labels[self.parent]
+
+    @property
+    def coarseness(self) -> float:
+        # Draws cost a line for each row and bin. Estimates do not come from the bins.
+        return min(max(len(self) / len(self.whole) / 2, 1.0), _COARSEST)
 
     def of_domains(self, codes: IntArray) -> IntArray:
         """The row of each survey unit."""

@@ -59,6 +59,7 @@ class LineReader:
     columns: Sequence[Hashable]
     exposure: str | None
     owner: str
+    coarseness: float = 1.0
 
     def __call__(self, units: Units) -> Lines:
         offset, values, bins = np.zeros(len(units.row)), [], []
@@ -68,7 +69,7 @@ class LineReader:
             values.append(layout.values(units.matrix(layout.features, self.owner)))
             fixed = values[-1][:, : len(mean)] @ mean + offset
             is_linear = fit.family.link.name == "identity" and len(self.parts) == 1
-            width = np.inf if is_linear else _BIN_WIDTH * layout.unit
+            width = np.inf if is_linear else _BIN_WIDTH * self.coarseness * layout.unit
             bins.append(np.rint(fixed / width))
         matrix = np.column_stack([*values, offset])
         return Lines(*units.cells(self.columns), units.count, matrix, np.array(bins, np.int64).T)

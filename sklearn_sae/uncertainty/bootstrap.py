@@ -38,6 +38,7 @@ _BATCH_VALUES = 25_000
 _MOST_MERGED = 4
 _TASKS_AHEAD = 8
 _REFITS_PER_TASK = 4
+_LEAST_POSTERIOR_DRAWS = 16  # each task passes over the whole condensed census
 _PILOT_DRAWS = 100
 _FAILURES = (ValueError, ArithmeticError)  # LinAlgError is a ValueError
 
@@ -235,7 +236,8 @@ def bootstrap(
     )
     with collect_warnings():  # predicting has already given them
         runner = _runner(estimates, reporting, posterior)
-    runner.needs_values |= posterior is not None
+    if posterior is not None:
+        runner.needs_values, runner.task_size = True, max(runner.task_size, _LEAST_POSTERIOR_DRAWS)
     sizes = list(runner.task_sizes(n_resamples))
     seeds = seed_sequence(random_state).spawn(len(sizes))
     gathered = Gathered(n_resamples, values.shape)

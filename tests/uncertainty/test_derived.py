@@ -36,7 +36,7 @@ def test_the_labour_force_job(tmp_path):
     assert ((cells["lower"] <= true) & (true <= cells["upper"])).mean() > 0.85
     assert_allclose(page.estimates["estimate"], shares["estimate"])
     own = (survey.query("district == 0 and sex == 'f'")["state"] == "employed").mean()
-    assert page.estimates["direct_estimate"]["employed", 0, "f"] == pytest.approx(own)
+    assert page.estimates["direct"]["employed", 0, "f"] == pytest.approx(own)
 
 
 def test_a_derived_figure_is_the_function_of_plain_draws():

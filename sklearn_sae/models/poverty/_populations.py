@@ -48,9 +48,9 @@ class IndicatorSimulator:
         exact = np.atleast_2d(estimates()) if model.can_represent else np.empty(0)
         self.population = PopulationDraws(model.model, model.groups, variances)
         census, X = model.census, model.sample.X
-        self.condensed = census.condense(
-            model.fixed, model.bin_width, model.extras, model.shortcuts
-        )
+        coarseness = model.rows.coarseness if model.shortcuts and not model.simulated else 1.0
+        width = model.bin_width * coarseness
+        self.condensed = census.condense(model.fixed, width, model.extras, model.shortcuts)
         self.shortcut, self.areas = None, []
         # A single draw leaves the error of the drawn effects in the estimate; more draws cancel it.
         is_worth_it = n_draws > 1 and model.rows.unobserved.sum() > _UNITS_WORTH_A_SHORTCUT
