@@ -13,10 +13,16 @@ SIZE, DISTRICTS = 1_000_000, 1000
 
 rng = np.random.default_rng(0)
 census = pd.DataFrame({"district": rng.integers(DISTRICTS, size=SIZE), "x": rng.normal(size=SIZE)})
-census["sex"], census["age"] = pd.Categorical(rng.choice(["f", "m"], SIZE)), rng.integers(5, size=SIZE)
+census["sex"], census["age"] = (
+    pd.Categorical(rng.choice(["f", "m"], SIZE)),
+    rng.integers(5, size=SIZE),
+)
 logs = 0.4 * census["x"] + 0.3 * (census["sex"] == "m") + 0.1 * census["age"]
 logs += rng.normal(0, 0.3, DISTRICTS)[census["district"]] + rng.normal(0, 0.5, SIZE)
-survey, frame = census.sample(20_000, random_state=0), sae.DomainFrame.from_units(census, "district")
+survey, frame = (
+    census.sample(20_000, random_state=0),
+    sae.DomainFrame.from_units(census, "district"),
+)
 logs = logs[survey.index]
 CHAINS = {
     "EBLUP": (sae.EBLUP(), logs),

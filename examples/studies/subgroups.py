@@ -1,4 +1,4 @@
-"""Do the intervals of subgroups, subtotals, rates and changes cover? Usage: subgroups.py [RUNS] [PART]
+"""Do the intervals of subgroups, rates and changes cover? Usage: subgroups.py [RUNS] [PART]
 
 The parts are "model" (40 districts, a census of 20,000 and a survey of 1,500), "real" and "change".
 The real populations are read from ``../shared``, and skipped where that is absent.
@@ -73,7 +73,10 @@ def under_the_model():
     run("Binomial GLMM, clusters", sae.GLMM("binomial"), people, yes, "sex", has_clusters=True)
     active, works = (rng.logistic(size=len(people)) < level + linear() for level in (0.7, 1.5))
     state = pd.Series(np.where(active, np.where(works, "employed", "unemployed"), "inactive"))
-    survey, frame = people.sample(SURVEY, random_state=rng), sae.DomainFrame.from_units(people, "domain")
+    survey, frame = (
+        people.sample(SURVEY, random_state=rng),
+        sae.DomainFrame.from_units(people, "domain"),
+    )
     model = sae.MixedEffectsClassifier()
     model.fit(survey[["domain", "x", "sex"]], state[survey.index], groups="domain")
     table = sae.derive(rate, model, frame, by=["domain", "sex"], subtotals=True, random_state=rng)
@@ -86,13 +89,24 @@ def real():
     vote, wages = (pd.read_csv(POPULATIONS / f"{name}.csv.gz") for name in ("vote", "wages"))
     features = ["race", "age_group", "female", "college"]
     for model in (sae.LogisticEBP(), sae.GLMM("binomial")):
-        run(f"vote by sex, {type(model).__name__}", model, vote, vote["y"], "female", None, features)
+        run(
+            f"vote by sex, {type(model).__name__}", model, vote, vote["y"], "female", None, features
+        )
     features = ["schooling", "experience"]
     for name, model in {
         "EBP": make_pipeline(sae.LogTransform(), sae.EBP()),
         "GLMM": sae.GLMM("gamma"),
     }.items():
-        run(f"wages by schooling, {name}", model, wages, wages["y"], "schooling", None, features, True)
+        run(
+            f"wages by schooling, {name}",
+            model,
+            wages,
+            wages["y"],
+            "schooling",
+            None,
+            features,
+            True,
+        )
 
 
 def change():

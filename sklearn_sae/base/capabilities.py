@@ -125,6 +125,20 @@ class EstimatesDirectly(Protocol):
     def _each(self) -> dict[str, Any]:
         """A fitted estimator for each indicator."""
 
+    def _needs_sizes(self) -> bool:
+        """Whether it divides a total by the frame's size."""
+
+    def _pools_units(self) -> bool:
+        """Whether a region is estimated from its own units, and not from its domains."""
+
+
+@runtime_checkable
+class ReportsPrecision(Protocol):
+    """For a design-based estimator, whose table has more columns."""
+
+    def _precision(self, rows: Rows) -> Any:
+        """A named tuple of those columns."""
+
 
 @runtime_checkable
 class CanPlugIn(Protocol):

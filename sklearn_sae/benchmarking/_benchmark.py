@@ -11,7 +11,6 @@ import numpy as np
 from .._arrays import BoolArray, FloatArray
 from ..base import Adjustment
 from ..base.capabilities import offered
-from ..base.sharing import rake_classes
 from ..carriers.estimates import Estimates
 from ..carriers.rows import Rows
 from ..carriers.sample import Sample
@@ -24,7 +23,7 @@ from ..models._common.capabilities import HasSurveyAverages
 from ._far_target import doubt_of_target
 from ._figures import Figures, for_regions, read_figures
 from ._reported import Reported
-from ._several import by_indicator, each_indicator, stacked
+from ._several import adjust_several, by_indicator, each_indicator, stacked
 
 PARAMETERS = """Parameters
     ----------
@@ -164,7 +163,7 @@ class Benchmark(Adjustment):
             )
             return estimates
         if estimates.model._outputs() is not None:
-            return self._adjust_several(estimates)
+            return adjust_several(self, estimates)
         missing = anywhere(~np.isfinite(values))
         if missing.any():
             raise ValueError(
@@ -210,48 +209,6 @@ class Benchmark(Adjustment):
         named = by_indicator(first.target, first.by)
         pairs = each_indicator(estimates).items()
         return [(self._for_indicator(k), one) for k, one in pairs if named is None or k in named]
-
-    def _adjust_several(self, estimates: Estimates) -> Estimates:
-        """Each by itself. The shares of classes are raked together, to keep their sum at one."""
-        estimates, each = replace(estimates, floor=self._floor(estimates)), self._per_indicator(estimates)
-        if estimates.model._are_shares_of_one():
-            values = self._meet_classes(estimates, each)
-        else:
-            moved = {step._indicator: step._adjust(one).values for step, one in each}
-            values = stacked(
-                [moved.get(k, one.values) for k, one in each_indicator(estimates).items()]
-            )
-        spread = estimates.spread
-        if spread is not None:
-            is_telling = not self._is_given or estimates.truth is None
-            spread = np.hypot(spread, values - estimates.values) if is_telling else None
-        return replace(estimates, values=values, spread=spread)
-
-    def _meet_classes(self, estimates: Estimates, each: list[tuple[Self, Estimates]]) -> FloatArray:
-        rows, values, names = estimates.rows, estimates.values, estimates.model._outputs() or []
-        found = [
-            (names.index(step._indicator), part._regions(rows), targets)  # type: ignore[arg-type]
-            for step, one in each
-            for part, targets in step._margins(one)
-        ]
-        if (
-            estimates.is_held
-            and all(t.ndim == 1 for *_, t in found)
-            and (values == values[0]).all()
-        ):
-            estimates = replace(estimates, values=values[0])
-        raked = rake_classes(estimates, [(j, regions.codes, t) for j, regions, t in found])
-        is_met = np.allclose(raked.sum(axis=-2), 1, rtol=0, atol=_STILL_MET)
-        for j, regions, targets in found:
-            gaps = regions.sum(raked[..., j, :] * rows.mass) - targets
-            is_met &= bool((np.abs(gaps) <= _STILL_MET * regions.sum(rows.mass)).all())
-        if not is_met:
-            raise ValueError(
-                f"{type(self).__name__} cannot meet the targets with shares that add up to one. "
-                "Each must be above what the respondents reported, and together they must make the "
-                "frame's size. If they are rounded, or have a variance, leave one class out."
-            )
-        return np.broadcast_to(raked, values.shape).copy()
 
     def _meet(self, estimates: Estimates) -> FloatArray:
         """The new values. No amount ends below what its respondents reported."""

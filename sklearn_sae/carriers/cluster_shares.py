@@ -27,7 +27,7 @@ NO_SHARES = Shares(np.empty(0, dtype=np.int64), np.empty(0, dtype=np.int64), np.
 
 
 def cluster_of_rows(sample: Sample, rows: Rows) -> IntArray:
-    """For rows that are single units: the position of their cluster among the sampled ones, or -1."""
+    """For single units: the position of each one's cluster among the sampled ones, or -1."""
     clusters, found = sample.clusters, np.full(len(rows), -1)
     assert clusters is not None
     if rows.table is sample.X:

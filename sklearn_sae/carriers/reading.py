@@ -299,7 +299,12 @@ def _with_arguments(
     if names:
         sample = replace(sample, extra_names={**sample.extra_names, **names})
         groups = _other_levels(sample, names.values()) if groups is None else groups
-    if "time" in names and isinstance(groups, list) and len(groups) > 1 and isinstance(groups[0], str):
+    if (
+        "time" in names
+        and isinstance(groups, list)
+        and len(groups) > 1
+        and isinstance(groups[0], str)
+    ):
         groups = [name for name in groups if name != names["time"]]  # as with an index
     sample = _read_groups(sample, groups, owner)
     table = sample.X if sample.table is None else sample.table

@@ -33,8 +33,8 @@ def warn_of_one_subgroup(sample: Sample, rows: Rows) -> None:
         else:
             if not is_absent.all():
                 warn(
-                    f"{counts @ is_absent} of {len(codes)} respondents have a {name!r} that no unit "
-                    f"of the frame has: {listing(labels[is_absent])}. They still count as its "
+                    f"{counts @ is_absent} of {len(codes)} respondents have a {name!r} that no "
+                    f"unit of the frame has: {listing(labels[is_absent])}. They still count as its "
                     "units, so n and the estimates are wrong if the frame is one subgroup. Give "
                     f"the whole census, and pass by={[*rows.labels.names, name]!r} to estimate.",
                     FrameMismatchWarning,

@@ -106,7 +106,12 @@ def at_each_line(
         return indicators, [PovertyLine(threshold, median_share, indicators.values())]
     values = list(given.values() if isinstance(given, Mapping) else given)
     are_numbers = all(isinstance(each, Real) for each in values)
-    if not values or not are_numbers or len(set(values)) < len(values) or isinstance(given, np.ndarray):
+    if (
+        not values
+        or not are_numbers
+        or len(set(values)) < len(values)
+        or isinstance(given, np.ndarray)
+    ):
         raise ValueError(
             f"{'median_share' if is_relative else 'threshold'} must be a number, or a list or dict "
             "of different numbers. For a line of each unit's own, give the name of a column."

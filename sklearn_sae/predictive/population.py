@@ -126,7 +126,7 @@ class Population:
         combine: Callable[[list[T]], T],
         columns: Sequence[Hashable],
     ) -> T:
-        """Combine a function's results for all units, and for the kept ones with negative counts."""
+        """Combine a function's results for all units, and for the kept ones counted negatively."""
         rows, kept = self.rows, self.kept
         if rows.census is None:
             index, X = np.arange(len(rows)), rows.X

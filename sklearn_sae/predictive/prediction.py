@@ -154,7 +154,9 @@ class Prediction:
     ) -> None:
         self.outcome, self.population, self.is_rate = outcome, population, is_rate
         rows = population.rows
-        self._read = read = LineReader(outcome.parts, columns, exposure, rows.owner, rows.coarseness)
+        self._read = read = LineReader(
+            outcome.parts, columns, exposure, rows.owner, rows.coarseness
+        )
         self._lines = lines = population.reduce(read.merged, Lines.joined, carried)
         self._cells = cells = Cells(lines.table, population.domain_of_rows, population.domains)
         of_cells = [

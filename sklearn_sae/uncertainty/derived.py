@@ -43,7 +43,7 @@ def derive(
     ----------
     function : callable
         Gets a dict with an array for each indicator or class, which has a mean or a share for each
-        row of the table. A model with one nameless quantity calls it "mean". Returns one such array.
+        row of the table. A model of the mean alone calls it "mean". Returns one such array.
     model, frame, by, subtotals, level, n_jobs
         As in ``estimate``.
     n_draws, random_state

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import FloatArray
+from ..base import Model
 from ..base.capabilities import EstimatesDirectly, HasIndicators, offered
 from ..exceptions import ResamplingWarning, warn
 from ..indicators.definitions import read_indicators
@@ -15,6 +16,7 @@ from ..inputs.limits import require_memory
 from ..parallel import seed_sequence
 from ._true_values import draw_true_values
 from .parts import Part, by_indicator, report_parts, table_order
+from .reporting import Reporting
 
 
 class Drawn:
@@ -23,6 +25,13 @@ class Drawn:
     ``is_joint`` draws the indicators of a direct estimator together. Their limits are then less
     exact than those of each by itself.
     """
+
+    _model: Model
+    reporting: Reporting
+    domains: pd.Index
+    outputs: list[str] | None
+    values: FloatArray
+    draws: FloatArray
 
     def __init__(
         self,

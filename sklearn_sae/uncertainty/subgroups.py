@@ -44,9 +44,10 @@ def question_subgroups(whole: Estimates, rows: SplitRows) -> None:
     lost = round(model._coverage(rows.whole)[0].sum() - model._coverage(rows)[0].sum())
     if lost > 0:
         warn(
-            f"{plural(lost, 'respondent')} of {len(sample)} have no label in {listing(rows.cutting)}"
-            ", or are in a subgroup of which the frame has fewer units than the survey. They count "
-            "for their domain, but in no subgroup's n. Code both alike, or merge small subgroups.",
+            f"{plural(lost, 'respondent')} of {len(sample)} have no label in "
+            f"{listing(rows.cutting)}, or are in a subgroup of which the frame has fewer units "
+            "than the survey. They count for their domain, but in no subgroup's n. Code both "
+            "alike, or merge small subgroups.",
             SizeWarning,
         )
     assert rows.frame is not None

@@ -1,7 +1,7 @@
 """Estimates that come from the survey alone: with no frame, or for regions from their units."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._arrays import IntArray
 from ..base import Model, Predictor, run_chain
+from ..base.capabilities import EstimatesDirectly, offered, require
 from ..carriers.estimates import Estimates
 from ..carriers.rows import ALL, Rows
 from ..carriers.sample import Sample
@@ -20,7 +21,6 @@ from ..exceptions import WeightWarning, collect_warnings, warn
 from ..frames.frame import DomainFrame
 from ..inputs.labels import Labels, factorize
 from ..inputs.messages import listing
-from ..models.design_based.direct import Direct
 from ..sampling._columns import sum_by
 from .final import final_estimates
 
@@ -35,8 +35,8 @@ def estimates_to_report(
     if not isinstance(last, Predictor):
         return final_estimates(model, frame, by, subtotals), by
     check_is_fitted(last)
-    if isinstance(last, Direct) and last._sample.scale is None:
-        estimates, by = _direct(model, last, frame, by)
+    if offered(last, EstimatesDirectly) and last._sample.scale is None:
+        estimates, by = _direct(model, cast(Model, last), frame, by)
     elif frame is None:
         estimates = _own_domains(model, last, by)
     else:
@@ -47,9 +47,9 @@ def estimates_to_report(
 
 def adds_up(estimates: Estimates) -> bool:
     """Whether a region's estimate is the mean of these, and need not be found by itself."""
-    last, rows = estimates.last_step, estimates.rows
-    if isinstance(last, Direct) and last._sample.scale is None:
-        return last.regions == "domains" and last._is_additive() and rows.sizes is not None
+    direct = offered(estimates.last_step, EstimatesDirectly)
+    if direct is not None and estimates.scale is None:
+        return not direct._pools_units() and estimates.rows.sizes is not None
     return estimates.model._is_additive()
 
 
@@ -64,7 +64,7 @@ def _own_domains(model: Any, last: Predictor, by: Any) -> Estimates:
             with collect_warnings():  # that a survey row is no new unit
                 rows = last._own_rows()
             return run_chain((*sample.steps, last), rows)
-        if isinstance(sample.model, Direct) and not sample.feature_names:
+        if sample.model and offered(sample.model, EstimatesDirectly) and not sample.feature_names:
             return model.transform(_labels_only(sample.domains))
     raise ValueError(
         f"{type(last).__name__} needs a frame here, for the domains' sizes or the means of their "
@@ -73,8 +73,8 @@ def _own_domains(model: Any, last: Predictor, by: Any) -> Estimates:
     )
 
 
-def _direct(chain: Any, model: Direct, frame: Any, by: Any) -> tuple[Estimates, Any]:
-    needs_sizes = model.kind == "ht" and model._is_additive()
+def _direct(chain: Any, model: Model, frame: Any, by: Any) -> tuple[Estimates, Any]:
+    direct = require(model, EstimatesDirectly)
     if frame is None and by is not None:
         regions = _survey_regions(model._sample, by)
         model, by = _regrouped(model, regions.codes, regions.values), None
@@ -83,12 +83,12 @@ def _direct(chain: Any, model: Direct, frame: Any, by: Any) -> tuple[Estimates, 
     estimates = chain.transform(frame)
     if estimates.rows.frame is None:  # a plain table with no sizes
         estimates = model.transform(DomainFrame(estimates.rows.table, estimates.rows.labels))
-    if needs_sizes and estimates.rows.sizes is None:
+    if direct._needs_sizes() and estimates.rows.sizes is None:
         raise ValueError(
             "The frame has no sizes, and kind='ht' divides by them. Give them in a column N, or "
             "use kind='hajek'. For totals alone, use design.total(y, domains)."
         )
-    if by is None or (model.regions == "domains" and model._is_additive()):
+    if by is None or not direct._pools_units():
         return estimates, by
     rows = split_rows(model._sample, estimates.rows, by if isinstance(by, list) else [by])
     if isinstance(rows, SplitRows) and rows.unknown:
@@ -116,14 +116,14 @@ def _survey_regions(sample: Sample, by: Any) -> Labels:
     return factorize(pd.DataFrame(columns), "by")
 
 
-def _regrouped(model: Direct, codes: IntArray, labels: pd.Index) -> Direct:
+def _regrouped(model: Model, codes: IntArray, labels: pd.Index) -> Model:
     with collect_warnings():  # fitting has already given them
         regional = model._refit(replace(model._sample, codes=codes, domains=labels))
     regional.domains_ = labels
     return regional
 
 
-def _pooled(model: Direct, rows: Rows, regions: Labels) -> Estimates:
+def _pooled(model: Model, rows: Rows, regions: Labels) -> Estimates:
     """Fit again with the regions as domains. Survey rows outside the frame make one more."""
     sample, count = model._sample, len(regions.values)
     region = np.append(regions.codes, count)[rows.of_domains(sample.codes)]

@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..base.capabilities import EstimatesDirectly, offered
+from ..base.capabilities import EstimatesDirectly, ReportsPrecision, offered
 from ..carriers.estimates import Estimates
 from ..carriers.split_rows import SplitRows
 from ..exceptions import collect_warnings, warn
 from ..inputs.limits import require_memory
 from ..inputs.messages import listing
 from ..inputs.parameters import check_choice, check_level
-from ..models.design_based._base import DesignBasedModel
 from .errors import METHODS, analytic_error, measure
 from .intervals import FAMILIES
 from .parts import by_indicator, joined, report_parts
@@ -153,8 +152,8 @@ def _table(
         "upper": errors.upper,
         "in_sample": reporting.total(in_sample.astype(np.float64)) > 0,
     }
-    if isinstance(estimates.last_step, DesignBasedModel) and reporting.sums is None and mse:
-        columns |= estimates.last_step._precision(rows)._asdict()
+    if reporting.sums is None and mse and (own := offered(estimates.last_step, ReportsPrecision)):
+        columns |= own._precision(rows)._asdict()
     index = by_indicator(reporting.index, estimates.model._outputs())
     flat = {name: np.broadcast_to(each, values.shape).flatten() for name, each in columns.items()}
     table = reporting.with_periods(pd.DataFrame(flat, index=index, copy=False))

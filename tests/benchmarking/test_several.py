@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose
 
 import sklearn_sae as sae
 from sklearn_sae import EBP, RakingBenchmark, RatioBenchmark, estimate, make_pipeline
-
 from tests.uncertainty.people import CENSUS, FRAME, STATES, SURVEY, Y, fitted
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn_sae.exceptions.SmallAreaWarning")
@@ -36,7 +35,9 @@ def test_only_the_indicators_that_have_a_target_move():
     step = RatioBenchmark({"head_count": 0.4}, target_is="mean", exact_target=True)
     table = estimate(poverty(["mean", "head_count"], step), FRAME, by=[], n_resamples=20)
     assert table.loc[("head_count", "All"), ["estimate", "mse"]].tolist() == pytest.approx([0.4, 0])
-    assert table["total"]["mean", "All"] == pytest.approx(poverty("mean").predict(FRAME) @ FRAME.sizes)
+    assert table["total"]["mean", "All"] == pytest.approx(
+        poverty("mean").predict(FRAME) @ FRAME.sizes
+    )
 
 
 @pytest.mark.parametrize("target", [0.4, {"headcount": 0.4}])
@@ -66,7 +67,9 @@ def test_classes_meet_their_targets_and_still_make_one(step):
         assert_allclose((table["mse"] * table["N"] ** 2)["employed"], 25, rtol=0.35)
 
 
-@pytest.mark.parametrize("step", [RatioBenchmark(by="region"), RakingBenchmark(["region"])], ids=repr)
+@pytest.mark.parametrize(
+    "step", [RatioBenchmark(by="region"), RakingBenchmark(["region"])], ids=repr
+)
 def test_classes_meet_the_surveys_own_shares(step):
     model = fitted(make_pipeline(sae.MixedEffectsClassifier(), step), STATES)
     shares = estimate(model, FRAME, by="region", mse=None)["estimate"].unstack("indicator")

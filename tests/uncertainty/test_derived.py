@@ -8,8 +8,18 @@ from sklearn.pipeline import Pipeline
 
 import sklearn_sae as sae
 from sklearn_sae import EBLUP, EBP, GLMM, DomainFrame, change, derive, estimate, make_pipeline
-
-from tests.uncertainty.people import CENSUS, FEATURES, FRAME, STATES, SURVEY, Y, fitted, linear, make_census, normal
+from tests.uncertainty.people import (
+    CENSUS,
+    FEATURES,
+    FRAME,
+    STATES,
+    SURVEY,
+    Y,
+    fitted,
+    linear,
+    make_census,
+    normal,
+)
 
 BY = ["district", "sex"]
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn_sae.exceptions.SmallAreaWarning")

@@ -21,7 +21,6 @@ from sklearn_sae.exceptions import (
     MisfitWarning,
     SizeWarning,
 )
-
 from tests.uncertainty.people import CENSUS, FRAME, STATES, SURVEY, VILLAGES, Y, fitted
 
 BY = ["district", "sex"]
@@ -45,10 +44,13 @@ WITHOUT_CLUSTERS = {
 
 
 @pytest.mark.parametrize(
-    ("name", "villages"), [*((n, v) for n in CHAINS for v in (0, 1)), *((n, 0) for n in WITHOUT_CLUSTERS)]
+    ("name", "villages"),
+    [*((n, v) for n in CHAINS for v in (0, 1)), *((n, 0) for n in WITHOUT_CLUSTERS)],
 )
 def test_a_models_own_subgroups_add_up_to_its_domains(name, villages):
-    model = fitted(*(CHAINS | WITHOUT_CLUSTERS)[name], **{"clusters": SURVEY["village"]} if villages else {})
+    model = fitted(
+        *(CHAINS | WITHOUT_CLUSTERS)[name], **{"clusters": SURVEY["village"]} if villages else {}
+    )
     whole = model.transform(VILLAGES if villages else FRAME)
     rows = split_rows(whole.model._sample, whole.rows, ["sex"])
     totals = rows.parents.sum(run_chain(whole.steps, rows).values * rows.mass)
@@ -78,7 +80,10 @@ def members(index):
     """Whether each census unit is in each row of a table with subtotals."""
     columns = [CENSUS[name].to_numpy(object) for name in index.names]
     return np.array(
-        [np.all([(c == v) | (v == "All") for c, v in zip(columns, key, strict=True)], 0) for key in index]
+        [
+            np.all([(c == v) | (v == "All") for c, v in zip(columns, key, strict=True)], 0)
+            for key in index
+        ]
     )
 
 
@@ -148,7 +153,9 @@ def test_a_census_in_partitions_or_counts_gives_the_same_subgroups(name):
     by_sex = CENSUS.sort_values("sex").astype({"sex": "category"})
     counts = pd.concat([CENSUS.assign(N=1), CENSUS[:5].assign(N=0, region=7)])
     frames = [
-        DomainFrame.from_units(dask.from_pandas(by_sex, 3, sort=False), "district", cluster="village"),
+        DomainFrame.from_units(
+            dask.from_pandas(by_sex, 3, sort=False), "district", cluster="village"
+        ),
         DomainFrame.from_counts(counts, "district", cluster="village"),
     ]
     expected = estimate(model, VILLAGES, by=["sex", "region"], mse=None)

@@ -114,7 +114,8 @@ def _shared(
 ) -> sparse.csr_array:
     """Each row's ``variance`` from effects, as loadings on its domain and its clusters."""
     groups, grid = Groups.of(model.sample, rows), fit.posterior
-    weights = model.shrinkage((grid.probability @ grid.ratio_u, grid.probability @ grid.ratio_v))
+    for_u, for_v = (float(grid.probability @ each) for each in (grid.ratio_u, grid.ratio_v))
+    weights = model.shrinkage((for_u, for_v))
     effects = weights.effects(np.zeros(len(weights.clusters)), 1.0)
     (row, cluster, share), shape = groups.shares, (len(rows), len(weights.clusters))
     overlap = novel_overlap(model.sample, rows)

@@ -201,6 +201,12 @@ class Direct(DesignBasedModel):
             part._statistics = {name: self._statistics[name]}
         return parts
 
+    def _needs_sizes(self) -> bool:
+        return self.kind == "ht" and self._is_additive()
+
+    def _pools_units(self) -> bool:
+        return self.regions == "units" or not self._is_additive()
+
     @property
     def _only(self) -> tuple[Indicator, Statistic]:
         if len(self._indicators) > 1:

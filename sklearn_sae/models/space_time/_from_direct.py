@@ -37,7 +37,11 @@ def direct_table(sample: Sample, time: Any) -> tuple[pd.DataFrame, np.ndarray, d
         rows = direct._rows(DomainFrame(pd.DataFrame(index=cells.values), cells.values), None, None)
     found, names = DirectEstimates.of(direct, rows), cells.values.names
     X = _features(own, cells.codes).set_axis(cells.values).reset_index()
-    options = {"groups": [name for name in names if name != time], "time": time, "sample_size": rows.n}
+    options = {
+        "groups": [name for name in names if name != time],
+        "time": time,
+        "sample_size": rows.n,
+    }
     if direct._is_proportion():
         return X, found.values, options | {"effective_sample_size": found.effective_sizes(True)}
     return X, found.values, options | {"sampling_variance": found.steadied_variances()}

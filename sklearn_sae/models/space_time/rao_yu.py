@@ -127,7 +127,7 @@ class RaoYu(RepeatedSurveyModel, NormalErrorModel):
         ----------
         X, y, groups, sample_weight, time
             As in :meth:`KalmanFilter.fit`: one row per domain and period that was surveyed. After
-            ``Direct`` in a pipeline, the unit records of all periods, with ``time`` a column's name.
+            ``Direct`` in a pipeline, the unit records of all periods, with a column ``time``.
         sampling_variance, sample_size, effective_sample_size
             As in :meth:`FayHerriot.fit`.
 
