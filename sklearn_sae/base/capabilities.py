@@ -125,7 +125,7 @@ class EstimatesDirectly(Protocol):
     def _each(self) -> dict[str, Any]:
         """A fitted estimator for each indicator."""
 
-    def _needs_sizes(self) -> bool:
+    def _divides_by_size(self) -> bool:
         """Whether it divides a total by the frame's size."""
 
     def _pools_units(self) -> bool:

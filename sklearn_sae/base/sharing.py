@@ -31,7 +31,7 @@ def adding_up(estimates: Estimates, whole: FloatArray) -> Estimates:
     # Rows that are wholly observed move only if their domain has no others.
     shared = moved(room * rows.unobserved / rows.size, room)
     least = low if floor is None else np.minimum(np.maximum(floor, low), values)
-    is_out = parents.spread(parents.sum(1.0 * ((shared < least) | (shared > high)))) > 0
+    is_out = parents.spread(parents.sum(np.where((shared < least) | (shared > high), 1.0, 0.0))) > 0
     if is_out.any():  # in proportion to each row's distance from its end, none passes it
         room = np.where(is_rising, high - values, values - least)
         room = np.where(np.isfinite(room), room, 1.0)

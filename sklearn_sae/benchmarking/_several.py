@@ -37,7 +37,8 @@ class _OneIndicator(Model):
 
 def each_indicator(estimates: Estimates) -> dict[Hashable, Estimates]:
     """The estimates of each, by name."""
-    model, found = estimates.model, {}
+    model = estimates.model
+    found: dict[Hashable, Estimates] = {}
     averages = require(model, HasSurveyAverages)._survey_averages()
     for j, name in enumerate(model._outputs() or ()):
         arrays: dict[str, Any] = {

@@ -116,7 +116,7 @@ class Division:
         if clusters is not None:
             count = len(clusters.row)
             piece, numbers = pair_codes(row[codes], place, count)
-            sums = (np.bincount(piece, each) for each in sizes.T)
+            sums = (np.bincount(piece, each).astype(np.float64) for each in sizes.T)
             pieces = PopulationClusters(
                 numbers // count, Labels(numbers % count, pd.RangeIndex(count)), *sums
             )

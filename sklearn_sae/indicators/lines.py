@@ -117,8 +117,9 @@ def at_each_line(
             "of different numbers. For a line of each unit's own, give the name of a column."
         )
     pairs = [(None, each) if is_relative else (each, median_share) for each in values]
-    lines = [PovertyLine(*pair, indicators.values()) for pair in pairs]
-    labels, found = list(given) if isinstance(given, Mapping) else [f"{v:.12g}" for v in values], {}
+    lines = [PovertyLine(line, share, indicators.values()) for line, share in pairs]
+    labels = list(given) if isinstance(given, Mapping) else [f"{each:.12g}" for each in values]
+    found: dict[str, Indicator] = {}
     for name, each in indicators.items():
         if isinstance(each, Poverty):
             for label, value in zip(labels, values, strict=True):

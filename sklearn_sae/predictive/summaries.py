@@ -19,8 +19,8 @@ def summarise_draws(
     ordered = np.sort(np.where(is_finite, draws, np.nan), axis=0)
 
     def at(ranks: FloatArray) -> FloatArray:
-        ranks = np.clip(ranks, 0, np.maximum(counts - 1, 0)).astype(np.int64)
-        return ordered[ranks, np.arange(len(values))]
+        places = np.clip(ranks, 0, np.maximum(counts - 1, 0)).astype(np.int64)
+        return ordered[places, np.arange(len(values))]
 
     with np.errstate(divide="ignore", invalid="ignore"):
         shift = values - np.nansum(ordered, axis=0) / counts

@@ -110,7 +110,7 @@ def ranks(
     drawn, tail = Drawn(model, frame, by, n_draws, random_state, n_jobs), (1 - level) / 2
     warn_if_too_few(n_draws, level)
     table, sign = np.full((*drawn.values.shape, 3), np.nan), 1 if ascending else -1
-    periods, has_draws = drawn.reporting.periods, ~np.isnan(drawn.draws).any(axis=0)
+    periods, has_draws = drawn.reporting.periods, ~np.isnan(drawn.draws.sum(axis=0))
     period = np.zeros(len(drawn.domains)) if periods is None else periods.codes
     for (j, values), each in product(enumerate(drawn.values), np.unique(period)):
         known = has_draws[j] & (period == each)

@@ -47,8 +47,8 @@ class Reporting:
         self.index, self.levels = finest.values, finest.codes[None]
         if subtotals and by != []:
             finest = factorize(rows.labels, "the domains") if by is None else finest
-            self.index, places = with_subtotals(finest.values)
-            self.levels = places[:, finest.codes]
+            self.index, of_finest = with_subtotals(finest.values)
+            self.levels = of_finest[:, finest.codes]
         self.sums = self._shares = None
         if by is None and not subtotals:
             return

@@ -83,7 +83,7 @@ def _direct(chain: Any, model: Model, frame: Any, by: Any) -> tuple[Estimates, A
     estimates = chain.transform(frame)
     if estimates.rows.frame is None:  # a plain table with no sizes
         estimates = model.transform(DomainFrame(estimates.rows.table, estimates.rows.labels))
-    if direct._needs_sizes() and estimates.rows.sizes is None:
+    if direct._divides_by_size() and estimates.rows.sizes is None:
         raise ValueError(
             "The frame has no sizes, and kind='ht' divides by them. Give them in a column N, or "
             "use kind='hajek'. For totals alone, use design.total(y, domains)."

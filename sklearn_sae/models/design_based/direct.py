@@ -201,7 +201,7 @@ class Direct(DesignBasedModel):
             part._statistics = {name: self._statistics[name]}
         return parts
 
-    def _needs_sizes(self) -> bool:
+    def _divides_by_size(self) -> bool:
         return self.kind == "ht" and self._is_additive()
 
     def _pools_units(self) -> bool:
