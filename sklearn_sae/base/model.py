@@ -23,7 +23,6 @@ from ..checks.subgroups import warn_of_one_subgroup
 from ..checks.survey_and_frame import warn_if_frame_differs
 from ..checks.transforms import warn_if_far_from_survey
 from ..exceptions import LabelWarning, collect_warnings, warn
-from ..inputs.categories import read_categories
 from ..inputs.redundancy import Implied
 from .capabilities import AddsFeatures, analytic_error_of, offered
 from .predictor import Predictor
@@ -120,11 +119,8 @@ class Model(Quantity, Predictor):
             )
         self.domains_ = sample.domains
         self._fit_id = uuid4().int
-        categories = sample.categories
-        if self._unit_level and sample.table is not None:
-            given = sample.table if sample.given is None else sample.given
-            categories = read_categories(given, sample.domains.names)
-        return replace(sample, table=None, given=None, categories=categories)
+        sample = sample.with_categories() if self._unit_level else sample
+        return replace(sample, table=None, given=None)
 
     def _question_survey(self, sample: Sample) -> None:
         if self._reads_features:

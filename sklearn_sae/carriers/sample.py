@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._arrays import BoolArray, FloatArray, IntArray
 from ..exceptions import TransformWarning, warn
-from ..inputs.categories import Categories
+from ..inputs.categories import Categories, read_categories
 from ..inputs.encoding import Encoder
 from ..inputs.features import Features
 from ..inputs.tables import Table, take_rows
@@ -126,6 +126,13 @@ class Sample(Carrier):
         means = sums / self.counts
         apart = values - means.take(self.codes)
         return self.counts @ (means - sums.sum() / len(values)) ** 2, float(apart @ apart)
+
+    def with_categories(self) -> "Sample":
+        """The same, keeping what subgroups need of the user's table before that is dropped."""
+        if self.categories is not None or self.table is None:
+            return self
+        given = self.table if self.given is None else self.given
+        return replace(self, categories=read_categories(given, self.domains.names))
 
     def evolve(self, **changes: Any) -> "Sample":
         """A quick ``replace`` of y or of the steps. What is known of the units is kept."""

@@ -50,11 +50,12 @@ def _within_sizes(place: IntArray, sizes: np.ndarray) -> IntArray:
 def split_rows(sample: Sample, whole: Rows, by: Sequence[Hashable]) -> Rows:
     """A row for each subgroup of each domain; or the domains, where ``by`` cuts across none."""
     population = None if whole.frame is None else whole.frame._population
-    if population is None or not all(map(whole.has_column, set(by) - set(whole.labels.names))):
-        return whole
     columns = [name for name in dict.fromkeys(by) if name not in whole.labels.names]
-    if not columns:
+    if population is None or not columns:
         return whole
+    if missing := [name for name in columns if not whole.has_column(name)]:
+        held = listing(population.units.columns)
+        raise ValueError(f"by={missing[0]!r} is no column of the frame. It has {held}.")
     parts, division = population.split(columns)
     if len(parts.domains) == len(whole):
         whole.grouped(list(by), division.labels)

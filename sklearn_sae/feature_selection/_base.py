@@ -159,7 +159,7 @@ class Selection(Support, Model):
         if "model_" in vars(self):
             self._fit_replicate(sample)
             return
-        self._sample = sample = replace(sample, table=None)
+        self._sample = sample = replace(sample.with_categories(), table=None)
         assert sample.features is not None
         features = named(sample.features)
         assert features.names is not None

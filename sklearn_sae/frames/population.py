@@ -315,6 +315,7 @@ class Population:
         if len(mixed):
             raise ValueError(
                 f"Column {name!r} must have one value in each domain, but has several in "
-                f"{name_domains(self.domains[mixed])}."
+                f"{name_domains(self.domains[mixed])}. Only the estimates of Direct and of "
+                "unit-level models can be split by such a column."
             )
         return pd.Series(pairs.sort_values("row")["value"].array, index=self.domains, name=name)

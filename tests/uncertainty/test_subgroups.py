@@ -169,6 +169,25 @@ def test_direct_subgroups_are_their_respondents_means():
     assert_allclose(table["estimate"], Y[SURVEY.index].groupby([SURVEY[c] for c in BY]).mean())
 
 
+@pytest.mark.parametrize("name", ["EBP", "GLMM"])
+def test_one_seed_gives_one_table_in_any_order_and_under_any_labels(name):
+    tables = []
+    for arrange in (lambda t: t), (lambda t: t[::-1].assign(village=999 - t["village"])):
+        survey, census = arrange(SURVEY), arrange(CENSUS)
+        model = fitted(*CHAINS[name], survey, clusters=survey["village"])
+        frame = DomainFrame.from_units(census, "district", cluster="village")
+        tables.append(estimate(model, frame, by=BY, n_resamples=20, random_state=0))
+    pd.testing.assert_frame_equal(*tables, rtol=1e-5)
+
+
+def test_a_column_that_a_selector_drops_still_places_the_respondents():
+    model = sae.feature_selection.StepwiseSelection(EBLUP())
+    fitted(model, Y - 0.5 * (CENSUS["sex"] == "m"))
+    assert list(model.selected_) == ["x"]
+    table = estimate(model, FRAME, by="sex", n_resamples=20, random_state=0)
+    assert table["n"].to_dict() == SURVEY["sex"].value_counts().to_dict()
+
+
 def without_sex():
     return make_pipeline(make_column_transformer(("passthrough", ["x"])), EBLUP())
 
