@@ -88,7 +88,7 @@ def adjust_several(benchmark: "Benchmark", estimates: Estimates) -> Estimates:
 def _meet_classes(estimates: Estimates, each: list[tuple["Benchmark", Estimates]]) -> FloatArray:
     rows, values, names = estimates.rows, estimates.values, estimates.model._outputs() or []
     found = [
-        (names.index(step._indicator), part._regions(rows), targets)  # type: ignore[arg-type]
+        (names.index(step._indicator), part._regions(rows), targets)
         for step, one in each
         for part, targets in step._margins(one)
     ]
