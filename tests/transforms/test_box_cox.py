@@ -125,7 +125,7 @@ def test_inverse_is_finite_and_positive_everywhere(data, power):
 def test_a_choice_at_the_end_of_its_range_or_without_domains_is_reported(data):
     with pytest.warns(SmallAreaWarning, match="not skewed right"):
         LogTransform("auto").fit(data.X, -np.exp(data.y / 4))
-    with pytest.warns(SmallAreaWarning, match="share the smallest"):
+    with pytest.raises(ValueError, match="share the smallest"):
         LogTransform("auto").fit(data.X, np.exp(data.y / 4) * (data.y > 12))
     with pytest.warns(SmallAreaWarning, match="best power is 2"):
         BoxCoxTransform().fit(data.X, 100 - np.exp(data.y / 4))

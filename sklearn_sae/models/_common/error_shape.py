@@ -14,7 +14,6 @@ ERRORS = ("auto", "normal", "empirical")
 
 # The residuals' share rises from 0 to 1 as the p-value of normal errors falls between these.
 _DOUBTED, _REJECTED = 0.05, 0.0005
-_SD_STEPS = 32
 # Beyond this many residuals, those in one cell are merged. Their variance falls by 5 in a million.
 _MOST_UNMERGED, _CELLS_PER_SD = 16_384, 128
 
@@ -180,24 +179,6 @@ class ErrorShape:
     def bin_means(self, values: FloatArray) -> FloatArray:
         """Each bin's mean of one value per residual."""
         return np.add.reduceat(self.chances * values, self._starts)
-
-    def mean_exp(self, fixed: FloatArray, sd: float | FloatArray) -> FloatArray:
-        """``E exp(sd * error)`` for each of these units."""
-        bins, lowest, highest = self.bin_of(fixed), np.min(sd), np.max(sd)
-        few = self.merged()
-        if lowest == highest:
-            return few.bin_means(np.exp(lowest * few.values))[bins]
-        # At equal steps of sd, each term is the one before times a factor.
-        step = (highest - lowest) / _SD_STEPS
-        terms, factors = few.chances * np.exp(lowest * few.values), np.exp(step * few.values)
-        means = np.empty((len(few._starts), _SD_STEPS + 1))
-        for column in means.T:
-            column[:] = np.add.reduceat(terms, few._starts)
-            terms *= factors
-        place = (np.asarray(sd) - lowest) / step + bins * (_SD_STEPS + 1)
-        logs = np.log(means)
-        slopes, below = np.diff(logs, append=logs[:, -1:]), place.astype(np.int64)
-        return np.exp(logs.take(below) + (place - below) * slopes.take(below))
 
 
 _POINTS = np.linspace(-6.5, 6.5, 313)

@@ -68,10 +68,9 @@ def test_stratum_means_are_those_of_many_quantiles(shape):
     assert_allclose(shape.stratum_means(16), quantiles.reshape(3, 16, -1).mean(axis=2), atol=1e-3)
 
 
-def test_a_pooled_expectation_is_the_mean_of_the_units(shape):
+def test_a_pooled_quantile_has_its_share_of_the_units_below_it(shape):
     rng = np.random.default_rng(1)
     fixed, (variance, sd, weights) = rng.normal(size=300), rng.uniform(0.2, 1, (3, 300))
     expect = Expectation(shape, fixed, fixed + 0.2, variance, sd)
-    pooled = expect.pooled(weights)
-    assert_allclose(pooled(np.sin), np.average(expect(np.sin), weights=weights), rtol=1e-10)
-    assert_allclose(pooled.below(0.3), np.average(expect.below(0.3), weights=weights), rtol=1e-10)
+    share = np.average(expect.below(0.3), weights=weights)
+    assert_allclose(expect.pooled_quantiles(weights, np.array([share])), 0.3, rtol=1e-10)
