@@ -6,8 +6,7 @@ from pathlib import Path
 
 import pytest
 
-import sklearn_sae
-from tests.compatibility.surface import released
+from tests.compatibility.surface import RELEASES, released
 
 MODULES = released("modules")
 # A private class matters only if a pickle names it. The others lived only during a call.
@@ -25,8 +24,8 @@ def is_needed(path, name):
     )
 
 
-def test_this_release_is_recorded():
-    assert sklearn_sae.__version__ in {version for version, _, _ in MODULES}
+def test_each_release_is_recorded():
+    assert {version for version, _, _ in MODULES} == set(RELEASES)
 
 
 @pytest.mark.parametrize(

@@ -5,14 +5,13 @@ from types import SimpleNamespace
 
 import pytest
 
-import sklearn_sae
-from tests.compatibility.surface import breaks, describe, released
+from tests.compatibility.surface import RELEASES, breaks, describe, released
 
 API = released("api")
 
 
-def test_this_release_is_recorded():
-    assert sklearn_sae.__version__ in {version for version, _, _ in API}
+def test_each_release_is_recorded():
+    assert {version for version, _, _ in API} == set(RELEASES)
 
 
 @pytest.mark.parametrize(

@@ -43,7 +43,7 @@ class RefittedEBLUP(EBLUP):
 
 def errors(model, frame, count):
     estimates = model.transform(frame)
-    replicates, _, counts = bootstrap(estimates, Reporting(estimates, None), count, 0, None)
+    replicates, _, counts, _ = bootstrap(estimates, Reporting(estimates, None), count, 0, None)
     assert counts["n_failed"] == 0
     return replicates.errors(Scale())
 

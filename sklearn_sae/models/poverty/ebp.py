@@ -67,7 +67,7 @@ class EBP(NestedErrorModel):
         As in ``EBLUP``.
     errors : {"auto", "normal", "empirical"}, default="auto"
         The distribution of the unit errors, which decides a head count. "empirical" takes that of
-        the residuals, in up to five bins of the fitted value, and keeps the survey's heaps.
+        the residuals, in up to five bins of the fitted value, and matches the survey's quantiles.
         "auto" moves from normal errors to those as the evidence against normal ones grows.
     shortcuts : bool, default=True
         In large domains and regions, and in the bootstrap, find quantiles and inequality from
