@@ -2,9 +2,13 @@
 
 from sklearn import compose, impute, pipeline, preprocessing
 
+from ..benchmarking.constrained_likelihood import MLCBenchmark
+from ..benchmarking.pfeffermann_barnard import PfeffermannBarnardBenchmark
+from ..benchmarking.psw import PSWBenchmark
 from ..benchmarking.raking import RakingBenchmark
 from ..benchmarking.ratio import RatioBenchmark
 from ..benchmarking.variance_weighted import VarianceWeightedBenchmark
+from ..carriers.sample import Sample
 from ..indicators import definitions
 from ..indicators.lines import PovertyLine
 from ..inputs.encoding import Encoder
@@ -24,13 +28,16 @@ from ..models._common.summary import Summary
 from ..models._nested_error import design, statistics
 from ..models._nested_error.fit import NestedErrorFit
 from ..models._nested_error.two_level import TwoLevelFit
+from ..models.area_level._fay_herriot_fit import FayHerriotFit
+from ..models.area_level.fay_herriot import FayHerriot
 from ..models.generalized import _rescaling, effects
+from ..models.unit_level._logistic_fit import LogisticFit
 from ..pipeline import SurveyPipeline
 from ..predictive import outcomes, predictor
-from ..scales import BoxCox
+from ..scales import Arcsine, BoxCox, Logit, Scale
 from ..transforms.box_cox import BoxCoxTransform
 from ..transforms.log import LogTransform
-from . import linear, posterior
+from . import linear, logistic, posterior
 from .survey import SurveyTotals
 
 STEPS: dict[str, type] = {
@@ -39,12 +46,17 @@ STEPS: dict[str, type] = {
     "MixedEffectsClassifier": posterior.MixedEffectsClassifier,
     "EBLUP": linear.EBLUP,
     "EBP": linear.EBP,
+    "LogisticEBP": logistic.LogisticEBP,
+    "FayHerriot": FayHerriot,
     "BackTransform": linear.BackTransform,
     "LogTransform": LogTransform,
     "BoxCoxTransform": BoxCoxTransform,
     "RatioBenchmark": RatioBenchmark,
     "RakingBenchmark": RakingBenchmark,
     "VarianceWeightedBenchmark": VarianceWeightedBenchmark,
+    "PfeffermannBarnardBenchmark": PfeffermannBarnardBenchmark,
+    "PSWBenchmark": PSWBenchmark,
+    "MLCBenchmark": MLCBenchmark,
 }
 
 SCIKIT_LEARN: dict[str, type] = {
@@ -71,7 +83,13 @@ _PARTS: dict[str, type] = {
     "Implied": Implied,
     "Timeline": Timeline,
     "PeriodCode": _Code,
-    "BoxCox": BoxCox,
+    "DirectEstimates": Sample,
+    "scale.Identity": Scale,
+    "scale.BoxCox": BoxCox,
+    "scale.Arcsine": Arcsine,
+    "scale.Logit": Logit,
+    "area.FayHerriotFit": FayHerriotFit,
+    "logistic.Fit": LogisticFit,
     "family.Normal": families.Normal,
     "family.Binomial": families.Binomial,
     "family.Poisson": families.Poisson,
@@ -128,4 +146,6 @@ _PARTS: dict[str, type] = {
 
 CLASSES = STEPS | SCIKIT_LEARN | _PARTS
 # A step that is loaded as a subclass is saved from the class that users fit.
-NAMES: dict[type, str] = {vars(kind).get("_fitted_as", kind): name for name, kind in CLASSES.items()}
+NAMES: dict[type, str] = {
+    vars(kind).get("_fitted_as", kind): name for name, kind in CLASSES.items()
+}

@@ -88,14 +88,16 @@ class BackTransform(Loaded, back_transform.BackTransform):
 
     @classmethod
     def _require_savable(cls, step: Any) -> None:
-        if step.correction in back_transform._LOG_ONLY:
+        if step._sample.model._unit_level and step.correction in back_transform._LOG_ONLY:
             refuse_option(step, f"correction={step.correction!r}")
 
     def _measure_excess(self) -> None:
-        self._excess = _unit_predictions(self) - self._sample.extras["predicted"]
+        if self._sample.is_stand_in:
+            self._excess = _unit_predictions(self) - self._sample.extras["predicted"]
 
     def _question_input(self, estimates: Estimates) -> None:
-        if estimates.rows.census is None and estimates.rows.sizes is not None:
+        rows = estimates.rows
+        if self._sample.is_stand_in and rows.census is None and rows.sizes is not None:
             advice = "Use DomainFrame.from_units or DomainFrame.from_counts."
             refuse("back-transform from the features' means alone", advice)
 

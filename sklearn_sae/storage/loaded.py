@@ -44,6 +44,11 @@ class LoadedModel(Loaded, Model):
     _summary: Summary
 
     @classmethod
+    def _added_state(cls, model: Any) -> dict[str, Any]:
+        """What is saved of a fitted model beside its own attributes."""
+        return {"_summary": model.summary()}
+
+    @classmethod
     def _totals(cls, model: Any, cells: Cells, last: Any) -> SurveyTotals:
         """What is saved of the survey of a fitted model, whose chain ends in ``last``."""
         raise NotImplementedError

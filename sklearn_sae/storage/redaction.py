@@ -1,24 +1,27 @@
 """What is saved of each object: all that it holds, less whatever comes from single records."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 from sklearn.pipeline import Pipeline
 
 from .._arrays import FloatArray
-from ..base import Model, Step
+from ..base import Step
+from ..carriers.sample import Sample
 from ..inputs.encoding import Encoder
 from ..models._common.error_shape import NORMAL, ErrorShape
-from ..models._common.matching import _NO_HEAP, Matched
+from ..models._common.matching import Matched
 from ..models._nested_error.design import Regressors, WeightedMoments
 from ..scales import Scale
+from .allowed import CLASSES, NAMES
 from .graph import attributes
+from .loaded import LoadedModel
 
 _LEFT_OUT: dict[type, tuple[str, ...]] = {
     Step: (
         *("_sample", "_fitted_params", "_metadata_request", "_likelihood", "_results", "_table"),
-        *("occurrence_", "amount_"),
+        *("_grouped", "occurrence_", "amount_"),
     ),
     Encoder: ("codes_found",),
     Regressors: ("X", "codes", "weights"),
@@ -36,7 +39,7 @@ def saved_state(value: Any, y: FloatArray) -> dict[str, Any]:
     elif isinstance(value, ErrorShape):
         value = _in_runs(value)
     elif isinstance(value, Matched):
-        value = _heaps_only(value, y)
+        value = _smoothed(value, y)
     state = attributes(value)
     for kind, names in _LEFT_OUT.items():
         if isinstance(value, kind):
@@ -45,8 +48,10 @@ def saved_state(value: Any, y: FloatArray) -> dict[str, Any]:
         state["_fit_warnings"] = tuple((kind, _WARNING) for kind, _ in state["_fit_warnings"])
     if isinstance(value, Pipeline):
         state["memory"] = None
-    if isinstance(value, Model):
-        state["_summary"] = value.summary()  # type: ignore[attr-defined]
+    if issubclass(loaded := CLASSES[NAMES[type(value)]], LoadedModel):
+        state |= loaded._added_state(value)
+    if isinstance(value, Sample):  # of direct estimates; some checks keep their work in it
+        state = {field.name: getattr(value, field.name) for field in fields(value)}
     if isinstance(value, Regressors) and value.weights is not None:
         state["weighted"] = value.weighted
     return state
@@ -80,11 +85,20 @@ def _in_runs(shape: ErrorShape) -> ErrorShape:
     return replace(shape, bins=bins[order], values=values[order], chances=chances[order])
 
 
-def _heaps_only(scale: Matched, y: FloatArray) -> Matched:
-    """The same map. Of the survey's values, it needs only those that many units share."""
+def _smoothed(scale: Matched, y: FloatArray) -> Matched:
+    """Its knots are values of the survey. Heaps stay, and runs of others become their mean."""
+    knots, heights, values = (a.reshape(-1, 2) for a in (scale.knots, scale.heights, scale.values))
     distinct, counts = np.unique(y, return_counts=True)
-    is_heap = np.isin(scale.values, distinct[counts > _NO_HEAP])
-    heap = np.maximum.accumulate(np.where(is_heap, scale.values, -np.inf))
-    own = (scale.base or Scale()).inverse(scale.heights)
-    is_level = np.isclose(own, heap, rtol=1e-12, atol=0)
-    return replace(scale, values=np.where(is_heap | is_level, heap, own))
+    is_heap = np.isin(values[:, 0], distinct[counts >= _SHORTEST_RUN])
+    is_kept = is_heap | (knots == heights).all(axis=1)  # or the model's own, and not the survey's
+    length, points = max(2, -(-_SHORTEST_RUN * len(knots) // len(y))), []
+    for at in np.split(np.arange(len(knots)), np.flatnonzero(np.diff(is_kept)) + 1):
+        if is_kept[at[0]]:
+            own = np.where(is_heap[at, None], values[at], np.nan)
+            points += zip(knots[at].ravel(), heights[at].ravel(), own.ravel(), strict=True)
+        elif len(at) >= length:
+            runs = np.array_split(at, len(at) // length)
+            points += [(knots[run].mean(), heights[run].mean(), np.nan) for run in runs]
+    knots, heights, values = np.array(points).T.copy()
+    values = np.where(np.isnan(values), (scale.base or Scale()).inverse(heights), values)
+    return replace(scale, knots=knots, heights=heights, values=values)

@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Hashable
 from dataclasses import replace
 from functools import partial
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +15,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..base import Adjustment, Model, Step
 from ..benchmarking._benchmark import Benchmark
+from ..carriers.sample import Sample
 from ..carriers.splitting import survey_labels
 from ..exceptions import SmallSampleWarning, collect_warnings, warn
 from ..inputs.labels import Labels, factorize
@@ -65,14 +65,10 @@ def save(model: Any, path: Any, *, by: Any = None) -> None:
     """
     steps = _savable_steps(model)
     fitted = next(step for step in steps if isinstance(step, Model))
-    cells = Cells(fitted._sample, _columns(fitted, by))
     writer = Writer(partial(saved_state, y=fitted._sample.original_y))
-    chain = writer(model)
-    with collect_warnings():  # the fit has given them
-        totals = STEPS[NAMES[type(fitted)]]._totals(fitted, cells, steps[-1])  # type: ignore[attr-defined]
-    document = {"survey": writer(totals), "chain": chain, "objects": writer.objects}
-    header = {"sklearn-sae": version("sklearn-sae"), "scikit-learn": sklearn.__version__}
-    _warn_of_small_cells(totals)
+    document = {"chain": writer(model), "survey": writer(_survey(fitted, steps[-1], by))}
+    document["objects"] = writer.objects
+    header = {"scikit-learn": sklearn.__version__}
     write(path, pack(header, document, writer.arrays))
 
 
@@ -105,13 +101,14 @@ def load(path: Any, *, max_bytes: int = 2**28) -> Any:
     with opened(source, max_bytes) as archive:
         document = archive.document()
         read = Reader(archive, document["objects"])
-        totals = read(document["survey"])
-        width = 4 + sum(each.size for each in (totals.means, *totals.figures.values()))
-        archive.require_room(8 * totals.counts.mean() * width)
-        sample = totals.stand_in()
+        sample = survey = read(document["survey"])
+        if isinstance(survey, SurveyTotals):
+            width = sum(each.size for each in (survey.means, *survey.figures.values()))
+            archive.require_room(8 * survey.counts.mean() * (width + 4 * len(survey.counts)))
+            sample = survey.stand_in()
         read.clusters = clusters_or_domains(sample)
         chain = read(document["chain"])
-        _connect([leaf for leaf in _leaves(chain) if isinstance(leaf, Step)], sample, totals)
+        _connect([leaf for leaf in _leaves(chain) if isinstance(leaf, Step)], sample, survey)
         names = {name for name, _ in document["objects"]} & SCIKIT_LEARN.keys()
         saved_with = str(archive.header["scikit-learn"])
     if names and saved_with != sklearn.__version__:
@@ -144,7 +141,9 @@ def _savable_steps(model: Any) -> list[Step]:
     steps = [step._as_fitted() for step in own]
     ids = {s._fit_id for s in (*steps, *steps[-1]._sample.steps) if isinstance(s, Model)}
     if len(ids) > 1 or list(map(type, steps[-1]._sample.steps)) != list(map(type, steps[:-1])):
-        raise ValueError("These steps were not fitted together. Fit the whole pipeline, and save it.")
+        raise ValueError(
+            "These steps were not fitted together. Fit the whole pipeline, and save it."
+        )
     for step in steps:
         if issubclass(kind := CLASSES[NAMES[type(step)]], Loaded):
             kind._require_savable(step)
@@ -153,6 +152,20 @@ def _savable_steps(model: Any) -> list[Step]:
         if isinstance(step, Benchmark) and step._sample.scale is not None:
             refuse_option(step, "y on a transformed scale")
     return steps
+
+
+def _survey(model: Model, last: Step, by: Any) -> SurveyTotals | Sample:
+    """What is saved of it: the totals of units, or an area-level model's direct estimates."""
+    kind = STEPS[NAMES[type(model)]]
+    if not issubclass(kind, LoadedModel):
+        assert not model._unit_level
+        if by is not None:
+            raise ValueError(f"{type(model).__name__} has no respondents to split. Drop by=.")
+        return replace(model._sample, steps=(), design=None, categories=None, inside=None)
+    with collect_warnings():  # the fit has given them
+        totals = kind._totals(model, Cells(model._sample, _columns(model, by)), last)
+    _warn_of_small_cells(totals)
+    return totals
 
 
 def _columns(model: Model, by: Any) -> dict[Hashable, Labels]:
@@ -185,11 +198,11 @@ def _warn_of_small_cells(totals: SurveyTotals) -> None:
         )
 
 
-def _connect(steps: list[Step], sample: Any, totals: SurveyTotals) -> None:
-    """Give each step the stand-in, as if that had been passed down the chain."""
-    at = [isinstance(step, LoadedModel) for step in steps].index(True)
-    model, scale = steps[at], steps[0]._scale if at else None  # type: ignore[attr-defined]
-    sample = model._stand_in(replace(sample, scale=scale), totals)  # type: ignore[attr-defined]
+def _connect(steps: list[Any], sample: Sample, totals: SurveyTotals) -> None:
+    """Give each step the sample, as if that had been passed down the chain."""
+    at = [isinstance(step, Model) for step in steps].index(True)
+    if isinstance(steps[at], LoadedModel):
+        sample = steps[at]._stand_in(replace(sample, scale=steps[0]._scale if at else None), totals)
     for step in steps:
         step._record_params()
     if at:

@@ -218,11 +218,13 @@ class LogisticEBP(GroupedModel):
             fit.posterior.T, prior[:, None]
         ).T
 
+    def _expected_totals(self, census: LinkedCensus) -> FloatArray:
+        evaluate = partial(_probabilities, *self._effect_nodes(census.groups))
+        return census.totals(self._fixed, evaluate, 1)[0]
+
     def _predict(self, rows: Rows) -> FloatArray:
         census = LinkedCensus.of(self._sample, rows, self.keep_observed)
-        effects, chances = self._effect_nodes(census.groups)
-        evaluate = partial(_probabilities, effects, chances)
-        totals = census.totals(self._fixed, evaluate, 1)[0] + census.observed_totals(self._sample.y)
+        totals = self._expected_totals(census) + census.observed_totals(self._sample.y)
         return np.clip(census.groups.by_row(totals) / rows.mass, 0.0, 1.0)  # against rounding only
 
     def _working_before_fit(self, sample: Sample) -> Working | None:
