@@ -1,6 +1,6 @@
 """The distribution of the unit errors, taken from the residuals where it is not normal."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -52,8 +52,8 @@ def _bins(edges: FloatArray, fixed: FloatArray) -> np.ndarray:
 class ErrorShape:
     """Residuals in units of the errors' standard deviation, in bins of the fixed part.
 
-    Each bin has its own spread, which makes up for a variance that follows the fixed part, and may
-    have its own mean, which makes up for a fixed part that bends. Residuals are sorted by bin, then
+    Each bin has its own spread, which makes up for a variance that follows the fixed part.
+    Residuals are sorted by bin, then
     by value, and ``chances`` add up to 1 in each bin. The residuals have this ``share`` of those
     chances, and normal errors the rest. ``scale`` replaces the sample's way back to y.
     """
@@ -113,15 +113,6 @@ class ErrorShape:
         return ErrorShape(
             self.edges, self.bins, self.values - self.means.take(self.bins), self.chances
         )
-
-    def with_shrunk_means(self) -> "ErrorShape":
-        """Each bin's mean is shrunk by the positive-part rule of James and Stein."""
-        centred = self.centred()
-        variances = self.bin_means(self.chances * centred.values**2)
-        if not len(self.edges) or not variances.all():
-            return centred
-        kept = max(1 - len(self.edges) / max(np.sum(self.means**2 / variances), 1e-300), 0.0)
-        return replace(self, values=centred.values + kept * self.means.take(self.bins))
 
     def mixed_with_normal(self, share: float) -> "ErrorShape":
         """An error is one of these with the chance ``share``, and else standard normal."""

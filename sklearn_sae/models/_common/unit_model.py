@@ -88,9 +88,7 @@ class UnitModel:
         if not share:
             return None
         shape = ErrorShape.of(standardise(self.residuals, self.weights), fixed, self.weights)
-        # A bend is a learner's to find, so its bins keep no means.
-        shape = shape.centred() if self.coef is None else shape.with_shrunk_means()
-        shape = shape.mixed_with_normal(share)
+        shape = shape.centred().mixed_with_normal(share)
 
         def quantiles(levels: FloatArray) -> FloatArray:
             centre = self.sample_fixed + self.effects.of_units(sample)

@@ -147,7 +147,10 @@ class LogisticEBP(GroupedModel):
         units, weights = self._grouped, np.ones(len(sample))
         if sample.clusters is not None:
             n_nodes = 1 if self.n_nodes == 1 else max(5, (self.n_nodes + 2) // 3)
-            y, near = sample.y[units.order], self._state if sample.is_simulated else None
+            y, near = (
+                sample.y[units.order],
+                vars(self).get("_state") if sample.is_simulated else None,
+            )
             own = units.weights if self.use_weights else None
             return fit_logistic_two_level(units, y, own, n_nodes, adjusted, near)
         if self.use_weights and sample.weights is not None:

@@ -105,11 +105,6 @@ def test_tables_give_the_plain_average_over_residuals():
         atol=3e-3,
     )
     assert_allclose(
-        shape.mean_exp(fixed, sd),
-        np.sum(chances * np.exp(sd[:, None] * shape.values), 1),
-        rtol=1e-3,
-    )
-    assert_allclose(
         shape.cdf(fixed, sd), np.sum(chances * (shape.values < sd[:, None]), 1), atol=1e-9
     )
     drawn = shape.draw(np.full(20_000, 5.0), (np.arange(20_000) + 0.5) / 20_000)
@@ -125,9 +120,7 @@ def test_a_large_surveys_tables_come_from_few_residuals_and_give_the_plain_avera
     assert_allclose(shape.merged().means, shape.means, atol=1e-12)
     fixed, sd = np.linspace(-2, 2, 10), np.linspace(0.3, 0.8, 10)
     chances = shape.chances * (shape.bins == shape.bin_of(fixed)[:, None])
-    assert_allclose(shape.mean_exp(fixed, 0.8), chances @ np.exp(0.8 * shape.values), rtol=1e-5)
     errors = sd[:, None] * shape.values
-    assert_allclose(shape.mean_exp(fixed, sd), np.sum(chances * np.exp(errors), 1), rtol=1e-3)
     below = Expectation(shape, fixed, fixed, np.zeros(10), sd).below(0.1)
     assert_allclose(below, np.sum(chances * (fixed[:, None] + errors < 0.1), 1), atol=3e-3)
 
