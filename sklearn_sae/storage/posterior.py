@@ -28,7 +28,7 @@ class _Moments:
     """Each row's totals of the outcome's moments, in two versions.
 
     The second leaves out the sampled clusters' effects where a unit's cluster is not known; with
-    ``hides_clusters``, no unit's is.
+    ``hides_clusters``, no unit's is. A share's moments are followed by its slope in the logit.
     """
 
     expect: _Expectation
@@ -41,12 +41,14 @@ class _Moments:
             for p in parts
         ]
         hidden = units._replace(cluster=np.full(len(units.row), -1))
-        found = []
+        outcome, found = self.expect.outcome, []
         for own, used in ((units, parts), (hidden if self.hides_clusters else units, plain)):
             lines = self.expect.read(own)
             cells = replace(self.expect.cells, table=lines.table)
             means = [part.means(part.place(lines, cells)) for part in used]
-            moments = self.expect.outcome.moments(means, np.ones(len(means)))
+            moments = outcome.moments(means, np.ones(len(means)))
+            if outcome.bounds == (0, 1):
+                moments = [*moments, *(p * (1 - p) for p in outcome.means(means))]
             found.append([np.bincount(own.row, own.count * each, size) for each in moments])
         return np.array(found)
 
@@ -71,22 +73,25 @@ class _LessRespondents(Prediction):
         is_pooled = population._own_cluster < 0
         own, pooled = map(population.observed_totals, (own * ~is_pooled, pooled * is_pooled))
         is_linear = outcome.bounds[0] == -np.inf
-        # Respondents in no named cluster gain from the sampled clusters' effects as the census does.
+        # Respondents in no named cluster gain from the sampled clusters as the census does.
         if is_linear:
             count = population.observed_totals((population.trials * is_pooled)[None])
             left = census - own - pooled - (census - plain) * count / size
         else:
             left = census - own - pooled * _ratio(census, plain)
-        self._scales, self._offsets = _ratio(left, census), np.zeros(left.shape)
+        # A total's error shrinks as its slope in the linear predictor does.
+        scales = _ratio(left, census)
         if is_linear:
-            self._scales[:k] = population.unobserved / size
-            self._offsets[:k] = (left - census * self._scales)[:k]
+            scales[:k] = population.unobserved / size
+        elif outcome.bounds == (0, 1):
+            scales[:k] = scales[-k:]
+        self._scales, self._offsets = scales[:, None], (left - census * scales)[:, None]
         self.population = population
         self._observed = population.observed_totals(outcome.observed(sample.y))
         self.values = self._as_means(left[:k], self._observed)
 
     def _corrected(self, totals: FloatArray) -> FloatArray:
-        return super()._corrected(totals) * self._scales[:, None] + self._offsets[:, None]
+        return super()._corrected(totals) * self._scales[: len(totals)] + self._offsets[: len(totals)]
 
 
 class _LoadedPosterior(LoadedModel, PosteriorModel):

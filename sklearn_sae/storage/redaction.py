@@ -91,7 +91,15 @@ def _smoothed(scale: Matched, y: FloatArray) -> Matched:
     distinct, counts = np.unique(y, return_counts=True)
     is_heap = np.isin(values[:, 0], distinct[counts >= _SHORTEST_RUN])
     is_kept = is_heap | (knots == heights).all(axis=1)  # or the model's own, and not the survey's
-    length, points = max(2, -(-_SHORTEST_RUN * len(knots) // len(y))), []
+    length, points = -(-_SHORTEST_RUN * len(knots) // len(y)), []
+    if length == 1:  # the knots are so far apart that each can take its own neighbours' mean
+        base, ordered = scale.base or Scale(), np.sort(y)
+        first = np.clip(ordered.searchsorted(values) - _SHORTEST_RUN // 2, 0, len(y) - _SHORTEST_RUN)
+        means = ordered[first[..., None] + np.arange(_SHORTEST_RUN)].mean(axis=-1)
+        gaps = base.forward(values) - knots
+        pull = np.divide(heights - knots, gaps, out=np.zeros(gaps.shape), where=gaps != 0)
+        moved = knots + np.clip(pull, 0, 1) * (base.forward(means) - knots)
+        heights = np.where(is_kept[:, None], heights, moved)
     for at in np.split(np.arange(len(knots)), np.flatnonzero(np.diff(is_kept)) + 1):
         if is_kept[at[0]]:
             own = np.where(is_heap[at, None], values[at], np.nan)
@@ -100,5 +108,6 @@ def _smoothed(scale: Matched, y: FloatArray) -> Matched:
             runs = np.array_split(at, len(at) // length)
             points += [(knots[run].mean(), heights[run].mean(), np.nan) for run in runs]
     knots, heights, values = np.array(points).T.copy()
+    heights = np.maximum.accumulate(heights)
     values = np.where(np.isnan(values), (scale.base or Scale()).inverse(heights), values)
     return replace(scale, knots=knots, heights=heights, values=values)

@@ -142,7 +142,7 @@ def _savable_steps(model: Any) -> list[Step]:
     ids = {s._fit_id for s in (*steps, *steps[-1]._sample.steps) if isinstance(s, Model)}
     if len(ids) > 1 or list(map(type, steps[-1]._sample.steps)) != list(map(type, steps[:-1])):
         raise ValueError(
-            "These steps were not fitted together. Fit the whole pipeline, and save it."
+            "These steps were not fitted together. Fit the whole pipeline."
         )
     for step in steps:
         if issubclass(kind := CLASSES[NAMES[type(step)]], Loaded):

@@ -84,7 +84,7 @@ CHAINS = {
         chain(sae.LogTransform(), sae.EBLUP(), sae.BackTransform(), sae.RatioBenchmark()),
         weights=True,
     ),
-    "ebp": lambda: fit(chain(sae.BoxCoxTransform(), sae.EBP(POVERTY, keep_observed=False))),
+    "ebp": lambda: fit(chain(sae.BoxCoxTransform(), sae.EBP(POVERTY, keep_observed=False, n_draws=4))),
 }
 
 
