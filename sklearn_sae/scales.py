@@ -81,7 +81,8 @@ class BoxCox(Scale):
         return y + self.shift > 0
 
     def forward(self, y: FloatArray) -> FloatArray:
-        logarithm = np.log((y + self.shift) / self.unit)
+        with np.errstate(divide="ignore" if self.power > 0 else None):  # zero has a root
+            logarithm = np.log((y + self.shift) / self.unit)
         return logarithm if self.power == 0 else np.expm1(self.power * logarithm) / self.power
 
     def shifted_inverse(self, t: FloatArray) -> FloatArray:

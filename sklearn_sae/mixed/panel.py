@@ -46,7 +46,10 @@ class Effects:
 
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """The data, by domain and slot. Whatever is not ``seen`` is zero. See ``Targets`` too."""
+    """The data, by domain and slot. Whatever is not ``seen`` is zero. See ``Targets`` too.
+
+    ``ridge`` has each coefficient's precision under a normal prior about zero, if there is one.
+    """
 
     Z: FloatArray
     y: FloatArray
@@ -55,6 +58,7 @@ class Panel:
     slots: FloatArray
     traits: FloatArray
     nodes: IntArray
+    ridge: FloatArray | None = None
 
     @classmethod
     def of(cls, rows: Targets, y: FloatArray, variance: FloatArray) -> "Panel":
@@ -136,6 +140,8 @@ class Solution:
         flat = columns.reshape(-1, columns.shape[-1])
         whitened = self.whitened.reshape(len(theta), *flat.shape)
         products = flat.T @ whitened
+        if panel.ridge is not None:
+            products[:, :-1] += panel.ridge[:, None] * np.c_[np.eye(len(panel.start)), -panel.start]
         self.covariance, self.information_logdet = inverted(products[:, :-1, :-1])
         self.shift = (self.covariance @ products[:, :-1, -1:])[..., 0]
 
@@ -147,6 +153,8 @@ class Solution:
         whitened = self.whitened.reshape(count, *flat.shape) @ contrast
         deviance = np.sum((flat @ contrast) * whitened, axis=(1, 2)) + self._logdet
         deviance += 0.0 if self.smoother is None else self.smoother.logdets
+        if self.panel.ridge is not None:
+            deviance += restricted * (self.panel.start + self.shift) ** 2 @ self.panel.ridge
         deviance += restricted * self.information_logdet
         return -(deviance + self.panel.seen.sum() * np.log(2 * np.pi)) / 2
 

@@ -32,14 +32,14 @@ class BoxCoxTransform(ChosenTransform):
         model fits best by REML (Rojas-Perilla et al. 2020), and chooses it again in each
         bootstrap replicate.
     shift : float, default=0.0
-        Added to y first, where y can be zero or negative.
+        Added to y first. The sum must be positive, or may be zero under a given positive power.
 
     Attributes
     ----------
     power_, shift_ : float
         The parameters in use.
     unit_ : float
-        The survey's geometric mean of ``y + shift``, so that y's own units do not matter.
+        The survey's geometric mean of the positive ``y + shift``, so that y's units do not matter.
 
     Examples
     --------
@@ -63,14 +63,16 @@ class BoxCoxTransform(ChosenTransform):
             raise ValueError(f"shift must be a finite number, not {self.shift!r}.")
 
     def _fit(self, sample: Sample) -> None:
-        require_positive_shifted(sample, self.shift, type(self).__name__)
+        z = sample.y + self.shift
+        takes_zero = self.power != "auto" and float(self.power) > 0
+        if not (takes_zero and z.min() == 0 < z.max()):
+            require_positive_shifted(sample, self.shift, type(self).__name__)
         if self.power == "auto":
             near = vars(self).get("power_")
             self.power_: float = self._likelihood_of(sample).best_power(sample.y, self.shift, near)
         else:
             self.power_ = float(self.power)
-        z = sample.y + self.shift
-        self.shift_, self.unit_ = float(self.shift), geometric_mean(z)
+        self.shift_, self.unit_ = float(self.shift), geometric_mean(z[z > 0])
         ends = np.array([_FLOOR_SHARE * z.min(), _CEILING_FACTOR * z.max()])
         scale = BoxCox(self.power_, 0.0, self.unit_)
         # Short of the very end, where the inverse would round to zero or to infinity.

@@ -44,10 +44,13 @@ class GridDensity:
         if np.isfinite(link.bounds).all():
             return mean, variance
         # As in NormalMixture: no count holds down the upper tail of an unsampled domain's rate.
+        # A wide log-normal has its variance from rates far beyond any limit, and the exact
+        # posterior has none. So the standard deviation stops at the width of the 95% limits.
         normal = self._moments(self.points)
+        low, high = (link.inverse(normal[0] + z * np.sqrt(normal[1])) for z in (-1.96, 1.96))
         return (
             np.where(self.is_sampled, mean, link.mean(*normal)),
-            np.where(self.is_sampled, variance, link.variance(*normal)),
+            np.where(self.is_sampled, variance, link.variance(*normal).clip(0, (high - low) ** 2)),
         )
 
     def quantile(self, z: float | FloatArray) -> FloatArray:

@@ -144,7 +144,7 @@ class EffectsModel(AreaLevelModel):
         return Variance(typical, 0.0 if self._is_bayes() else PRIOR_POWER, rate)
 
     def _counts_events(self) -> bool:
-        """Whether the effects' standard deviation has the default exponential prior."""
+        """Whether the data are counts of events, which may be so few that priors matter."""
         return self._is_bayes() and "trials" in self._sample.extras and self._link == Logit()
 
     def _infer(self, system: System, has_exact: bool = False) -> None:

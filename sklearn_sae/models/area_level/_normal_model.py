@@ -1,6 +1,7 @@
 """The base of the models that take a direct estimate as normal about the truth, on some scale."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -12,6 +13,7 @@ from ...carriers.rows import Rows
 from ...carriers.sample import Sample
 from ...inputs.parameters import check_choice
 from ...mixed.inference import System
+from ...mixed.links import LogLink
 from ...mixed.panel import Effects, LinearSystem, Panel
 from ...scales import SCALES, Arcsine, Scale
 from .._common.working import HasWorkingModel, Working
@@ -64,7 +66,13 @@ class NormalErrorModel(EffectsModel):
         raise NotImplementedError
 
     def _panel(self, y: FloatArray, variance: FloatArray) -> Panel:
-        return Panel.of(self._targets(self._own_rows()), y, variance)
+        panel = Panel.of(self._targets(self._own_rows()), y, variance)
+        if not self._counts_events() or not self.fit_intercept:
+            return panel
+        # A few events nearly separate the domains, and a flat prior lets the slopes run after them.
+        # The logit of a rare event is its log, so they get that link's prior.
+        is_slope = np.arange(panel.Z.shape[-1]) > 0
+        return replace(panel, ridge=is_slope / LogLink.coefficient_sd**2)
 
     def _system(self, y: FloatArray, variance: FloatArray) -> System:
         panel = self._panel(y, variance)

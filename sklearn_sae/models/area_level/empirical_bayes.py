@@ -28,6 +28,7 @@ from ...exceptions import LabelWarning, collect_warnings, warn
 from ...inputs.features import Features
 from ...inputs.messages import name_domains
 from ...inputs.parameters import check_choice, check_flag
+from .._common.summary import Summary, summarise
 from ..design_based._base import DesignBasedModel
 from ._amounts import GammaErrors, LevelVariance, largest_share, with_dispersion
 from ._area_fit import fit_to_direct, with_size_feature
@@ -138,6 +139,35 @@ class EmpiricalBayes(Model):
         """
         check_is_fitted(self)
         return self._stage(self._direct._rows(frame, None, None)).model
+
+    def summary(self, frame: Any = None) -> Summary:
+        """The survey's counts and, given a frame, the area model's coefficients and variances.
+
+        Parameters
+        ----------
+        frame : DomainFrame or data frame with a column ``N``, optional
+            The area model's features come from it, so without one there are no coefficients.
+
+        Returns
+        -------
+        Summary
+            Prints as a table, and has the frames ``coefficients`` and ``statistics``.
+
+        Examples
+        --------
+        >>> from sklearn_sae import Direct, EmpiricalBayes, datasets, make_pipeline
+        >>> data = datasets.make_nested_error(random_state=0)
+        >>> model = make_pipeline(Direct(), EmpiricalBayes()).fit(data.X, data.y)
+        >>> model[-1].summary(data.frame).title
+        'EmpiricalBayes with FayHerriot by Bayes'
+        """
+        check_is_fitted(self)
+        name, counts = "EmpiricalBayes", {"units": len(self._sample), "domains": len(self.domains_)}
+        if frame is None:
+            return summarise(name, [], np.empty(0), np.empty(0), counts)
+        own: Summary = self.fit_area_model(frame).summary()
+        statistics = pd.Series(counts | own.statistics.to_dict(), dtype=object)
+        return replace(own, title=f"{name} with {own.title}", statistics=statistics)
 
     def _check_params(self) -> None:
         check_choice("on", self.on, ("mean", "total"))

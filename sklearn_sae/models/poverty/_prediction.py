@@ -22,7 +22,7 @@ from ._normal_units import Line
 from ._representatives import Ranking, Sources
 from ._shortcuts import ReplicateShortcut
 from ._units import UnitLaw
-from ._widths import widen_for_heavy_units
+from ._widths import can_be_represented, widen_for_heavy_units
 
 _BINS_PER_SD = 8
 _UNITS_WORTH_A_TABLE = 10_000
@@ -190,7 +190,7 @@ class IndicatorModel:
         values = np.full((len(indicators), len(widths)), np.nan)
         if self.can_represent and self.model.sigma2_e > 0 and (sizes > widths).any():
             ranking, lines = self.ranking(self.sample.y)
-            scale = self.sample.scale
+            scale, sizes = self.sample.scale, sizes * can_be_represented(ranking, widths)
             widths = widen_for_heavy_units(widths, ranking, lines, scale, indicators, HEAVY_SHARE)
             widths, sources = widths * (sizes > widths), Sources(ranking, self.model, lines)
             values = estimate_large_areas(

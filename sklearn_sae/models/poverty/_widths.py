@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._arrays import FloatArray, IntArray
+from ..._arrays import BoolArray, FloatArray, IntArray
 from ...indicators.definitions import Indicator, Quantile
 from ...scales import BoxCox
 from .._census.packed import PackedBlock
@@ -25,6 +25,15 @@ def for_quantiles(indicators: Sequence[Indicator]) -> float:
     """The factor that leaves the most extreme quantile its usual number of units beyond it."""
     tails = [min(q.share, 1 - q.share) for q in indicators if isinstance(q, Quantile)]
     return _USUAL_TAIL / min([_USUAL_TAIL, *tails])
+
+
+def can_be_represented(ranking: Ranking, widths: IntArray) -> BoolArray:
+    """Whether each area varies like at least half as many equal units as it has representatives.
+
+    The members of a heavy row share one y, but its representatives each get their own. That adds
+    about one over the effective size to an index of inequality.
+    """
+    return 2 * ranking.effective_size >= widths
 
 
 def widen_for_heavy_units(

@@ -12,6 +12,9 @@ from .._common.effects import Effects
 _MAD_TO_SD = 1 / ndtri(0.75)
 _MAX_STEPS = 1000
 _TOLERANCE = 1e-10
+# With effects that vary this many times as much as the units, the shrinkage nearly rounds to 1 and
+# the intercept's equation to 0 = 0. The unit variance then counts as zero.
+LARGEST_RATIO = 1e10
 
 
 @dataclass(frozen=True)
@@ -114,8 +117,8 @@ def _solve_unweighted(
     sigma2_u, least = 0.0, max((1e-11 * np.median(np.abs(y))) ** 2, 1e-22 * sigma2_e)
     damping, last_move = 1.0, 0.0
     for _ in range(_MAX_STEPS):
-        if sigma2_e <= least:
-            return residuals, sigma2_u, sigma2_e, "collapsed"
+        if sigma2_e <= max(least, sigma2_u / LARGEST_RATIO):
+            return residuals, sigma2_u, max(sigma2_e, sigma2_u / LARGEST_RATIO), "collapsed"
         total, step = sigma2_u + sigma2_e, equations.step(residuals, sigma2_u, sigma2_e)
         limit, n = k * np.sqrt(total), equations.n
         means, within = move_and_clip(Z, residuals, equations.starts, damping * step, limit)

@@ -10,7 +10,13 @@ from ..._kernels import two_level
 from ..._kernels.robust import move_and_clip, reweighted_equations
 from .._common.effects import Effects, Shrinkage
 from ._grouped_sample import GroupedSample
-from ._robust_fit import RobustFit, huber_second_moment, huber_weights, starting_values
+from ._robust_fit import (
+    LARGEST_RATIO,
+    RobustFit,
+    huber_second_moment,
+    huber_weights,
+    starting_values,
+)
 
 _MAX_STEPS = 1000
 _TOLERANCE = 1e-9
@@ -102,6 +108,10 @@ def fit_robust_two_level(
         means, within = move_and_clip(Z, residuals, units.cluster_starts, step, k * sd)
         ratios, sigma2_e = _variances(units, means / root, max(within / root**2, least / 4))
         total = sigma2_e * (1 + ratios.sum())
+        if ratios.sum() > LARGEST_RATIO:
+            ratios *= LARGEST_RATIO / ratios.sum()
+            sigma2_e, status = total / (1 + LARGEST_RATIO), "collapsed"
+            break
         if sigma2_e <= least or max(np.abs(step).max() / sd, abs(total / sd**2 - 1)) < _TOLERANCE:
             status = "collapsed" if sigma2_e <= least else "converged"
             break

@@ -145,8 +145,9 @@ class RobustEBLUP(GroupedModel):
 
         if fit.collapsed:
             warn(
-                "The unit variance sigma2_e is estimated at zero: most units fit exactly, as when "
-                "most of y is zero, and all others count as outliers. Raise k, or use EBLUP.",
+                "The unit variance sigma2_e is estimated at zero: most units fit exactly, and any "
+                "others count as outliers. If most of y is zero, use TwoPart. If y is the same "
+                "throughout each cluster or domain, fit to one row for each. Otherwise raise k.",
                 BoundaryWarning,
             )
         elif not fit.converged:
