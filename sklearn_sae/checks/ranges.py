@@ -11,6 +11,7 @@ from ..carriers.wide import gather_columns
 from ..exceptions import OutOfRangeWarning, warn
 from ..inputs.messages import name_domains, plural
 from ..inputs.tables import to_floats
+from .outcomes import BINARY, SKEWED, ZEROS, suited_model
 
 _ROUNDING = 1e-9
 # Fewer values than this may all be positive, or all below 1, by chance.
@@ -52,8 +53,9 @@ def _way_out(estimates: Estimates, is_proportion: bool) -> str:
             "FayHerriot(scale='arcsine'). For amounts, use scale='log'."
         )
     if is_proportion:
-        return "For a y of 0s and 1s, use LogisticEBP."
-    return "For a y of two values use LogisticEBP; for amounts, LogTransform and BackTransform."
+        return BINARY.advice
+    y = estimates.model._sample.original_y
+    return (suited_model(y) or (SKEWED if y.min() > 0 else ZEROS)).advice
 
 
 def warn_if_out_of_range(estimates: Estimates) -> None:

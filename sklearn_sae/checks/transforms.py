@@ -12,12 +12,12 @@ from ..exceptions import TransformWarning, collect_warnings, warn
 from ..frames.regions import Regions
 from ..inputs.messages import plural
 from ..scales import BoxCox
+from .outcomes import ZEROS, has_many_zeros, suited_model
 from .survey_figure import survey_figure
 
 # The lowest values are thrown far if they end this many standard deviations below the others, and
 # raise the variance by this factor.
 _FAR_SPREADS, _INFLATION = 4.0, 1.25
-_MANY_ZEROS, _TWO_PART = 0.15, "For an amount with zeros, use TwoPart."
 # A national figure is far if it is off by both this factor and this many standard errors.
 _FAR_FACTOR, _FAR_ERRORS = 1.5, 4.0
 
@@ -29,6 +29,8 @@ def _thrown(y: FloatArray, scale: BoxCox) -> tuple[BoolArray, float] | None:
     count = np.count_nonzero(lowest)
     if len(y) - count < 10 or (count < 2 and y.min() > 0):
         return None
+    if 2 * (scale.shift + min(y.min(), 0)) > np.quantile(y[~lowest], 0.25):
+        return None  # about the shift that would be advised
     t = scale.forward(y)
     rest = t[~lowest]
     gap, spread = rest.mean() - t[lowest].min(), rest.std()
@@ -39,15 +41,7 @@ def _thrown(y: FloatArray, scale: BoxCox) -> tuple[BoolArray, float] | None:
 def _advice(y: FloatArray, lowest: BoolArray) -> str:
     shift = np.quantile(y[~lowest], 0.25) - min(y.min(), 0)
     advice = f"Use a shift near the size of the small values, such as shift={shift:.3g}."
-    return _TWO_PART if _has_many_zeros(y) else advice
-
-
-def _has_many_zeros(y: FloatArray) -> bool:
-    """In an amount, and not among the small values of a count or a score."""
-    zeros = np.count_nonzero(y == 0)
-    if y.min() != 0 or zeros < _MANY_ZEROS * len(y) or zeros == len(y):
-        return False
-    return bool(zeros > 3 * np.count_nonzero(y == y[y > 0].min()))
+    return ZEROS.advice if has_many_zeros(y) else advice
 
 
 def warn_if_shift_distorts(sample: Sample, scale: BoxCox, owner: str) -> None:
@@ -62,10 +56,10 @@ def warn_if_shift_distorts(sample: Sample, scale: BoxCox, owner: str) -> None:
             f"back-transformed means and poverty rates. {_advice(y, lowest)}",
             TransformWarning,
         )
-    elif _has_many_zeros(y):
+    elif has_many_zeros(y):
         warn(
             f"{np.mean(y == 0):.0%} of y is zero, which no shift in {owner} makes normal. Means "
-            f"can then be far off, with intervals that do not show it. {_TWO_PART}",
+            f"can then be far off, with intervals that do not show it. {ZEROS.advice}",
             TransformWarning,
         )
 
@@ -114,11 +108,10 @@ def warn_if_far_from_survey(estimates: Estimates, fitted_values: Callable[[], Fl
             f"The likely cause is the zeros, or lowest values, of y. {_advice(sample.y, thrown[0])}"
         )
     else:
-        cause = (
-            "The transform may not suit y, or a feature with a long tail may need a log of its "
-            "own. Look at diagnostics.normality, try BoxCoxTransform, and pass the survey's "
-            "weights if it has any."
-        )
+        suited = suited_model(sample.y)
+        cause = "The transform may not suit y, or a feature with a long tail may need a log too."
+        cause += " Pass the survey's weights if it has any." * (sample.weights is None)
+        cause += "" if suited is None else f" {suited.advice}"
     warn(
         f"Back on y's own scale, the estimates average {found:.4g} over the sampled domains, but "
         f"the survey's own figure is {survey:.4g}, with a standard error near {error:.2g}. {cause}",

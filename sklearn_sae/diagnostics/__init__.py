@@ -2,7 +2,7 @@
 
 from .against_direct import bias_regression, goodness_of_fit, interval_overlap
 from .against_frame import survey_versus_frame
-from .assumptions import normality, residuals, shrinkage
+from .assumptions import misfit, normality, residuals, shrinkage
 from .deletion import influence
 from .publication import publishable
 
@@ -11,6 +11,7 @@ __all__ = [
     "goodness_of_fit",
     "influence",
     "interval_overlap",
+    "misfit",
     "normality",
     "publishable",
     "residuals",

@@ -1,4 +1,4 @@
-"""What a fitted mixed model borrows, and whether its residuals look normal."""
+"""What a fitted mixed model borrows, and whether its assumptions hold."""
 
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
@@ -9,10 +9,13 @@ from sklearn.utils.validation import check_is_fitted
 from .._arrays import FloatArray
 from ..base import Model
 from ..base.capabilities import HasOwnResiduals, offered
+from ..carriers.estimates import Estimates
+from ..exceptions import collect_warnings
 from ..models._common.capabilities import HasUnitModel
 from ..models._common.summary import above_zero
 from ..models.area_level.empirical_bayes import EmpiricalBayes
 from ..pipeline import _leaves
+from ..uncertainty.misfit import find_misfit
 
 # Shapiro-Wilk p-values are calibrated up to here.
 _MOST_FOR_SHAPIRO = 5000
@@ -209,3 +212,35 @@ def normality(model: Any) -> pd.DataFrame:
             "test": "Shapiro-Wilk" if is_small else "D'Agostino-Pearson",
         }
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("level")
+
+
+def misfit(model: Any, frame: Any) -> pd.DataFrame:
+    """All that the survey clearly shows against a mixed model of units, harmless or not.
+
+    ``estimate`` runs the same checks, but warns only of what has a notable effect and a remedy.
+
+    Parameters
+    ----------
+    model : fitted estimator or pipeline
+    frame : DomainFrame or data frame with a column ``N``
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each check that found something, with the ``finding``, whether ``estimate``
+        ``warns`` of it, and if so the ``advice``. It is empty for other kinds of model.
+
+    Examples
+    --------
+    >>> from sklearn_sae import EBLUP, datasets, diagnostics
+    >>> firms = datasets.make_business_survey(random_state=0)
+    >>> diagnostics.misfit(EBLUP().fit(firms.X, firms.y), firms.frame).loc["spread", "warns"].item()
+    True
+    """
+    with collect_warnings():  # those of the frame are for predict and estimate to give
+        estimates = model.transform(frame) if hasattr(model, "transform") else None
+    if not isinstance(estimates, Estimates):
+        raise TypeError("The model must be from sklearn_sae, or a pipeline that ends in one.")
+    rows = [(each.check, each.evidence, each.advice) for each in find_misfit(estimates)]
+    table = pd.DataFrame(rows, columns=["check", "finding", "advice"]).set_index("check")
+    return table.assign(warns=table["advice"] != "")[["finding", "warns", "advice"]]

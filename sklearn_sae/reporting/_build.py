@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from ..carriers.estimates import Estimates
-from ..diagnostics import survey_versus_frame
+from ..diagnostics import misfit, survey_versus_frame
 from ..exceptions import collect_warnings
 from ..models._common.chain_summary import summarise_chain
 from ..parallel import seed_sequence
@@ -118,6 +118,7 @@ def report(
     fitted = (chain.model, *chain.steps)
     is_empirical = any(vars(step).get("errors_") == "empirical" for step in fitted)
     found = [_verdicts.against_frame(features), *_verdicts.inside(chain.model, is_empirical)]
+    found += [] if frame is None else _verdicts.harmless_misfit(misfit(model, frame))
     findings += [("", *each) for each in found]
 
     table = table if periods is None else table.set_index(periods, append=True)

@@ -127,6 +127,12 @@ def against_frame(table: pd.DataFrame | str) -> Finding:
     return Finding(_FRAME, DOUBT, f"{text} Check their units and coding, or leave them out.")
 
 
+def harmless_misfit(table: pd.DataFrame) -> Iterator[Finding]:
+    """The rows of ``diagnostics.misfit`` that are not among the warnings."""
+    for check, finding in table.loc[~table["warns"], "finding"].items():
+        yield Finding(f"What else does the survey show of the {check}?", NOTE, finding)
+
+
 def inside(model: Model, has_empirical_errors: bool) -> Iterator[Finding]:
     """The shape of the residuals, and how much the model borrows."""
     try:

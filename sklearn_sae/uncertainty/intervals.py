@@ -130,7 +130,7 @@ def _upper_quantile(values: FloatArray, level: float) -> FloatArray:
     """
     rank = min(max(level * (len(values) + 1) - 1, 0), len(values) - 1)
     low = int(rank)
-    split = np.ascontiguousarray(values.T)
+    split = np.ascontiguousarray(np.moveaxis(values, 0, -1))
     split.partition(low, axis=-1)
     below, above = split[..., low], np.fmin.reduce(split[..., min(low + 1, len(values) - 1) :], -1)
     return below + (rank - low) * (above - below)

@@ -96,10 +96,59 @@ def test_an_old_census():
     assert "older" not in messages(data, sae.DomainMeans(data[1], "x"), *mean(), features=())
 
 
+def findings(data, *steps):
+    survey, frame, _ = data
+    return sae.diagnostics.misfit(sae.make_pipeline(*steps).fit(survey[["x"]], survey["y"]), frame)
+
+
+@pytest.mark.parametrize(("kind", "check"), [("tails", "tail"), ("growing", "spread")])
+def test_what_no_remedy_would_help_is_in_the_diagnostics_only(kind, check):
+    data = make(kind)
+    assert not messages(data, *mean())
+    assert not findings(data, *mean()).loc[check, "warns"]
+
+
 def test_a_long_tail_matters_to_a_mean_only():
-    data = make("tails")
-    assert "long tail" in messages(data, *mean())
-    assert not messages(data, *head_count())
+    assert "tail" not in findings(make("tails"), *head_count()).index
+
+
+def test_the_report_notes_what_did_not_warn():
+    pytest.importorskip("jinja2")
+    survey, frame, _ = make("tails", n_domains=20)
+    model = sae.make_pipeline(*mean()).fit(survey[["x"]], survey["y"])
+    checks = sae.report(model, frame, n_resamples=20).diagnostics
+    assert checks.loc[checks["finding"].str.contains("long tail"), "verdict"].tolist() == ["note"]
+
+
+@pytest.mark.parametrize(
+    ("outcome", "words", "advised"),
+    [
+        (lambda y: (y > 50) * 1.0, "LogisticEBP", sae.LogisticEBP()),
+        (lambda y: (y / 15).round(), "negative_binomial", sae.GLMM("negative_binomial")),
+        (lambda y: y * (y > 20), "TwoPart", sae.TwoPart()),
+        (lambda y: y**2, "GLMM('gamma')", sae.GLMM("gamma")),
+    ],
+)
+def test_a_y_that_is_far_from_normal_is_sent_to_one_model_that_ends_the_matter(
+    outcome, words, advised
+):
+    survey, frame, weights = make(n_domains=30)
+    data = survey.assign(y=outcome(survey["y"])), frame, weights
+    advice = findings(data, sae.EBLUP()).query("warns")["advice"]
+    assert len(advice) > 0
+    assert all(words in each for each in advice)
+    assert "variance='auto'" not in messages(data, sae.EBLUP())
+    assert not messages(data, advised)
+
+
+def test_the_advice_does_not_name_a_step_that_is_in_use():
+    survey, frame, _ = make("context")
+    survey = survey.assign(z=np.random.default_rng(0).normal(size=len(survey)))
+    means = frame.to_pandas().assign(z=np.random.default_rng(1).normal(0, 0.05, len(frame)))
+    model = sae.make_pipeline(sae.DomainMeans(means, "z"), sae.EBLUP())
+    found = sae.diagnostics.misfit(model.fit(survey[["x", "z"]], np.log(survey["y"])), means)
+    assert "are biased" in found.loc["domain effects", "finding"]
+    assert not found.loc["domain effects", "warns"]
 
 
 def test_disagreement_between_domains():
@@ -127,3 +176,4 @@ def test_unequal_weights_with_unequal_variances():
         (survey, frame, unequal * weights.sum() / unequal.sum()), *mean(), weighted=True
     )
     assert "the weights are very unequal" in found
+    assert "GLMM('gamma')" in found

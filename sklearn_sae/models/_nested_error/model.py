@@ -64,6 +64,11 @@ class NestedErrorModel(ClusteredModel):
             self._in_mean = self._terms.in_mean
         return sample
 
+    def _auto_variance(self) -> VarianceTerms | None:
+        if self._terms is not None and self._terms.choose:
+            return None
+        return VarianceTerms.read("auto", self.variance_only, self._sample)
+
     def _regressors(self, sample: Sample, precision: FloatArray = NO_WEIGHTS) -> Regressors:
         earlier = vars(self).get("_state")
         if self._terms is None and earlier is not None and earlier.regressors.serves(sample):

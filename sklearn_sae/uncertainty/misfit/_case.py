@@ -3,26 +3,58 @@
 import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
 from ..._arrays import FloatArray
 from ...base import Step, refit_chain, run_chain
+from ...base.capabilities import offered
 from ...base.chain import split_chain
 from ...carriers.estimates import Estimates
 from ...carriers.sample import Sample
-from ...exceptions import collect_warnings
+from ...checks.outcomes import Suited, suited_model
+from ...exceptions import MisfitWarning, SmallAreaWarning, collect_warnings
 from ...models._census.linked import LinkedCensus
+from ...models._common.capabilities import HasSurveyAverages, HasUnitModel
 from ...models._common.clustered import read_clusters
 from ...models._common.effects import clusters_or_domains
+from ...models._nested_error.variance_fit import VarianceTerms
+
+
+@runtime_checkable
+class TakesClusters(Protocol):
+    """A mixed model of units. The checks of fit are for these."""
+
+    def _warn_if_no_effects(self, can_be_estimated: bool) -> None: ...
+
+
+@runtime_checkable
+class HasVarianceModel(Protocol):
+    """For a model with the parameter ``variance``."""
+
+    def _auto_variance(self) -> VarianceTerms | None:
+        """The terms of ``variance="auto"``; None if that is in use."""
+
+
+class Finding(NamedTuple):
+    """Something that the survey clearly shows. Only one that has ``advice`` gives a warning."""
+
+    check: str
+    evidence: str
+    advice: str = ""
+    kind: type[SmallAreaWarning] = MisfitWarning
 
 
 class Change(NamedTuple):
-    """How far estimates move, in root MSEs, and by what share those root MSEs change."""
+    """How far estimates move, in root MSEs, and by what share those root MSEs change.
+
+    ``other`` has the new estimates, unless their fit is refused or warns of a misfit itself.
+    """
 
     shift: float
     stretch: float
+    other: Estimates | None = None
 
 
 class Case:
@@ -40,6 +72,23 @@ class Case:
             spread = run_chain(self.estimates.steps, self.rows, with_spread=True).spread
         assert spread is not None
         return spread
+
+    @cached_property
+    def is_of_means(self) -> bool:
+        """Whether the means of y are all that is estimated."""
+        model = self.estimates.model
+        several = offered(model, HasSurveyAverages)
+        return model._outputs() is None and (not several or "mean" in several._survey_averages())
+
+    @cached_property
+    def suited(self) -> Suited | None:
+        """A model of the same means that suits y better than this one's normal errors."""
+        if not (self.is_of_means and offered(self.estimates.model, HasUnitModel)):
+            return None
+        suited = suited_model(self.sample.original_y)
+        if suited is None or self.rows.census is not None:
+            return suited
+        return suited._replace(advice=f"{suited.advice} Give it a frame of units or of counts.")
 
     @cached_property
     def is_in_census(self) -> bool:
@@ -73,11 +122,17 @@ class Case:
         place = split_chain(steps)[0] if step is self.estimates.model else step
         steps[steps.index(place)] = changed
         try:
-            with collect_warnings():
+            with collect_warnings() as caught:
                 rows = replace(self.rows, _memo=dict(self.rows._memo))
                 other = run_chain(refit_chain(steps, self.sample), rows, with_spread=True)
         except ValueError:
             return Change(0.0, 0.0)
+        try:
+            with collect_warnings():
+                other.model._question_fit()
+            is_sound = not any(isinstance(each, MisfitWarning) for each in caught)
+        except ValueError:
+            is_sound = False
         moves = np.nansum((other.values - self.estimates.values) ** 2, axis=-1)
         errors = np.nansum(self.error**2, axis=-1)
         least = 0.1 * np.sqrt(errors / len(self.rows))[..., None] + 1e-300
@@ -85,6 +140,7 @@ class Case:
         return Change(
             float(np.sqrt(moves / np.where(errors > 0, errors, np.inf)).max()),
             float(np.expm1(np.sqrt(np.mean(stretches**2, axis=-1)).max())),
+            other if is_sound else None,
         )
 
     def variance_of_sum(self, scores: FloatArray) -> float:
