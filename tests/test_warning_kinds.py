@@ -1,6 +1,7 @@
 """Every warning has a kind of its own, and the manual explains each kind."""
 
 import ast
+import re
 from pathlib import Path
 
 import sklearn_sae
@@ -20,9 +21,9 @@ def test_every_warning_is_given_a_kind():
     assert bare == []
 
 
-def test_manual_has_a_section_for_every_kind():
+def test_manual_has_a_row_for_every_kind():
     page = (PACKAGE.parent / "docs" / "warnings.md").read_text("utf-8")
     kinds = {
         k.__name__ for k in SmallAreaWarning.__subclasses__() if k.__module__ == exceptions.__name__
     }
-    assert {line[4:] for line in page.splitlines() if line.startswith("### ")} == kinds
+    assert set(re.findall(r"^\| `(\w+Warning)` \|", page, re.MULTILINE)) == kinds

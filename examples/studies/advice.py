@@ -23,7 +23,13 @@ from sklearn_sae.sampling import RaoHartleyCochran, SimpleRandom, Stratified
 
 FOLDER = Path(__file__).resolve().parents[3] / "shared" / "populations"
 NO_FEATURES = ("domain", "cluster", "region", "stratum", "size_measure", "state", "industry", "y")
-HAULAGE = dict(take_all=1024, new_tractor=1200, old_tractor=600, single_unit=600, light=60)
+HAULAGE = {
+    "take_all": 1024,
+    "new_tractor": 1200,
+    "old_tractor": 600,
+    "single_unit": 600,
+    "light": 60,
+}
 
 
 @dataclass(frozen=True)
@@ -105,7 +111,8 @@ class Population:
         """The accuracy of one chain on one survey, and its warnings."""
         survey = self.units.iloc[draw.rows]
         options = {"groups": self.domain, "design": draw.design}
-        options |= {"clusters": survey[each] for each in self.cluster}
+        if self.cluster:
+            options["clusters"] = survey["cluster"]
         with collect_warnings() as caught:
             model = chain.build(survey["y"], self.frame)
             model.fit(survey[self.columns], survey["y"], **options)

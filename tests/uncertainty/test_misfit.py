@@ -114,10 +114,12 @@ def test_a_long_tail_matters_to_a_mean_only():
 
 def test_the_report_notes_what_did_not_warn():
     pytest.importorskip("jinja2")
-    survey, frame, _ = make("tails", n_domains=20)
+    survey, frame, _ = make("growing", n_domains=20)
     model = sae.make_pipeline(*mean()).fit(survey[["x"]], survey["y"])
     checks = sae.report(model, frame, n_resamples=20).diagnostics
-    assert checks.loc[checks["finding"].str.contains("long tail"), "verdict"].tolist() == ["note"]
+    assert checks.loc[checks["finding"].str.contains("variance differs"), "verdict"].tolist() == [
+        "note"
+    ]
 
 
 @pytest.mark.parametrize(

@@ -4,11 +4,12 @@ import numpy as np
 from scipy import special
 
 from ..._arrays import FloatArray
-from ...base.capabilities import offered
+from ...base.capabilities import offered, require
 from ...base.chain import split_chain
-from ...exceptions import FrameMismatchWarning, InformativeWeightsWarning
+from ...carriers.estimates import Estimates
+from ...exceptions import FrameMismatchWarning, InformativeWeightsWarning, MisfitWarning
 from ...inputs.messages import listing
-from ...models._common.capabilities import TakesErrors
+from ...models._common.capabilities import HasUnitModel, TakesErrors
 from ...models._common.normality import chance_if_normal
 from ...models._common.unit_model import UnitModel
 from ...models._nested_error.variance_fit import choose_features, domain_factors
@@ -28,18 +29,23 @@ def check(case: Case, model: UnitModel) -> list[Finding]:
     """Each assumption that clearly fails, with advice if the estimates depend on it."""
     if not model.sigma2_e > 1e-20 * model.sample.y.var() or not np.ptp(model.residuals) > 0:
         return []
-    found = [each(case, model) for each in (_weights, _shape, _spread, _tail)]
+    spread = _spread(case, model)
+    others = [_shape(case, model), _tail(case, model)]
+    of_input = [_weights(case, model)]
     if model.coef is not None and model.coef.any() and case.rows.in_sample.sum() >= _FEW_DOMAINS:
         fixed = model.fixed(case.rows.X)
-        found += [_effects(case, model, fixed), _frame(case, model, fixed)]
-    findings, suited = [each for each in found if each], case.suited
-    if suited is None or all(each.advice != suited.advice for each in findings):
-        return findings
-    # The options of a model that is to be replaced are not worth mending.
-    return [
-        each._replace(advice="") if each.check in ("shape", "domain effects") else each
-        for each in findings
-    ]
+        others.append(_effects(case, model, fixed))
+        of_input.append(_frame(case, model, fixed))
+    if spread is not None and spread.advice:  # which replaces the model, or ends these too
+        others = [each and each._replace(advice="") for each in others]
+    return [each for each in (*of_input, spread, *others) if each]
+
+
+def _is_sound(estimates: Estimates) -> bool:
+    """Whether they would pass without a warning of misfit."""
+    case, model = Case(estimates), require(estimates.model, HasUnitModel)._unit_model()
+    found = *check(case, model), *direct.check(case)
+    return not any(each.advice and each.kind is MisfitWarning for each in found)
 
 
 def _weights(case: Case, model: UnitModel) -> Finding | None:
@@ -101,9 +107,9 @@ def _spread(case: Case, model: UnitModel) -> Finding | None:
     effective_share = weights.mean() ** 2 / np.mean(weights**2)
     if effective_share < _UNEQUAL_WEIGHTS:
         evidence += (
-            f" And the weights are very unequal: the effective sample size is {effective_share:.0%} "
-            "of the real one. The model's variances come from the unweighted survey, so intervals "
-            "may be too short."
+            f" And the weights are very unequal: the effective sample size is "
+            f"{effective_share:.0%} of the real one. The model's variances come from the "
+            "unweighted survey, so intervals may be too short."
         )
         advice = "" if suited is None else suited.advice
         return Finding("spread", evidence, advice, InformativeWeightsWarning)
@@ -118,7 +124,7 @@ def _spread(case: Case, model: UnitModel) -> Finding | None:
         f" Allowing for that moves the estimates by {shift:.1f} times their root MSE, and changes "
         f"the root MSE by {stretch:.0%}."
     )
-    if other is not None and not any(each.advice for each in direct.check(Case(other))):
+    if other is not None and _is_sound(other):
         return Finding("spread", evidence, "Use variance='auto'.")
     return Finding("spread", evidence, "" if suited is None else suited.advice)
 
