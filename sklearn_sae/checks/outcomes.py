@@ -27,7 +27,7 @@ def has_many_zeros(y: FloatArray) -> bool:
     zeros = np.count_nonzero(y == 0)
     if y.min() != 0 or zeros < _MANY_ZEROS * len(y) or zeros == len(y):
         return False
-    return zeros > 3 * np.count_nonzero(y == y[y > 0].min()) and not _is_count(y)
+    return bool(zeros > 3 * np.count_nonzero(y == y[y > 0].min())) and not _is_count(y)
 
 
 def _is_count(y: FloatArray) -> bool:

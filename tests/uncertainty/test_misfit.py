@@ -179,3 +179,10 @@ def test_unequal_weights_with_unequal_variances():
     )
     assert "the weights are very unequal" in found
     assert "GLMM('gamma')" in found
+
+
+def test_a_rate_is_not_held_against_the_mean_count():
+    survey, frame, _ = make(n_domains=20)
+    counts = np.random.default_rng(0).poisson(5 * np.exp(0.3 * survey["x"]))
+    model = sae.GLMM("poisson").fit(survey[["x"]], counts, exposure=np.full(len(survey), 5.0))
+    assert sae.diagnostics.misfit(model, frame).empty

@@ -83,7 +83,7 @@ class Case:
     @cached_property
     def suited(self) -> Suited | None:
         """A model of the same means that suits y better than this one's normal errors."""
-        if not (self.is_of_means and offered(self.estimates.model, HasUnitModel)):
+        if not self.is_of_means or offered(self.estimates.model, HasUnitModel) is None:
             return None
         suited = suited_model(self.sample.original_y)
         if suited is None or self.rows.census is not None:

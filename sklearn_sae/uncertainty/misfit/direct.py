@@ -40,6 +40,9 @@ def check(case: Case) -> list[Finding]:
     # The survey's mean is per unit; and a given target is questioned by the benchmark itself.
     if not np.array_equal(rows.mass, rows.size) or any(step._holds_target() for step in later):
         return []
+    exposure = case.sample.extra_names.get("exposure", "exposure")
+    if "exposure" in case.sample.extras and not rows.has_column(exposure):
+        return []  # a rate is no mean over units
     for quantity in quantities(case):
         if found := _differ_overall(case, *quantity) or _differ_by_domain(case, *quantity):
             return [found]
