@@ -106,14 +106,20 @@ def at_each_line(
         return indicators, [PovertyLine(threshold, median_share, indicators.values())]
     values = list(given.values() if isinstance(given, Mapping) else given)
     are_numbers = all(isinstance(each, Real) for each in values)
-    if not values or not are_numbers or len(set(values)) < len(values) or isinstance(given, np.ndarray):
+    if (
+        not values
+        or not are_numbers
+        or len(set(values)) < len(values)
+        or isinstance(given, np.ndarray)
+    ):
         raise ValueError(
             f"{'median_share' if is_relative else 'threshold'} must be a number, or a list or dict "
             "of different numbers. For a line of each unit's own, give the name of a column."
         )
     pairs = [(None, each) if is_relative else (each, median_share) for each in values]
-    lines = [PovertyLine(*pair, indicators.values()) for pair in pairs]
-    labels, found = list(given) if isinstance(given, Mapping) else [f"{v:.12g}" for v in values], {}
+    lines = [PovertyLine(line, share, indicators.values()) for line, share in pairs]
+    labels = list(given) if isinstance(given, Mapping) else [f"{each:.12g}" for each in values]
+    found: dict[str, Indicator] = {}
     for name, each in indicators.items():
         if isinstance(each, Poverty):
             for label, value in zip(labels, values, strict=True):

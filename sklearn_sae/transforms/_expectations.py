@@ -50,15 +50,9 @@ class _BlockSums:
         """Those of ``exp(fixed + error)``; or else of ``exp(fixed)`` and its square."""
         mean = np.exp(block.values)
         variance = mean**2
-        if with_errors and self.shape is None:
+        if with_errors:
             own = self._own(block)
             mean, variance = mean * np.exp(own / 2), variance * np.exp(own) * np.expm1(own)
-        elif with_errors and self.shape is not None and len(mean):
-            fixed, sd, span = block.values, np.sqrt(self._own(block)), self._span(np.zeros(1))
-            if span is not None and span.sd[0] < span.sd[1]:  # two more units set the table's ends
-                fixed, sd = np.append(fixed, fixed[[0, 0]]), np.append(sd, span.sd)
-            first, second = (self.shape.mean_exp(fixed, k * sd)[: len(mean)] for k in (1, 2))
-            mean, variance = mean * first, variance * (second - first**2)
         return self._sums(block, mean, variance)
 
     def by_quadrature(
@@ -143,12 +137,12 @@ class Expectations:
     ) -> FloatArray:
         errors = sigma2_e * np.ones(self.groups)
         variance = effect_variance + self.x_variance
-        if self.scale.power != 0 or (self.shape is not None and self.shape.scale is not None):
+        if self.scale.power != 0 or (self.shape is not None and errors.any()):
             sums = partial(self._block_sums(errors).by_quadrature, self.scale, effect, variance)
             return total(self.units.blocks, sums)
         powers = np.array([[1.0], [2.0]])
         factors = self.scale.unit**powers * np.exp(powers * effect + powers**2 * variance / 2)
-        if not errors.any() or (self.shape is None and not self.units.has_unit_variances):
+        if not errors.any() or not self.units.has_unit_variances:
             growth = np.exp(errors / 2), np.exp(errors) * np.expm1(errors)
             return self._log_sums(None) * factors * growth
         return self._log_sums(errors) * factors

@@ -38,6 +38,7 @@ _BATCH_VALUES = 25_000
 _MOST_MERGED = 4
 _TASKS_AHEAD = 8
 _REFITS_PER_TASK = 4
+_LEAST_POSTERIOR_DRAWS = 16  # each task passes over the whole condensed census
 _PILOT_DRAWS = 100
 _FAILURES = (ValueError, ArithmeticError)  # LinAlgError is a ValueError
 
@@ -196,7 +197,7 @@ def _takes_batches(estimates: Estimates) -> bool:
 
 def posterior_simulator(estimates: Estimates) -> BatchSimulator | None:
     """What draws true values given the survey, if the whole chain can take such draws."""
-    model = offered(estimates.model, HasPosterior)
+    model = offered(split_chain(estimates.steps)[0], HasPosterior)
     if model is None or not _takes_batches(estimates):
         return None
     with collect_warnings():  # predicting has already given them
@@ -204,11 +205,12 @@ def posterior_simulator(estimates: Estimates) -> BatchSimulator | None:
 
 
 def _runner(estimates: Estimates, reporting: Reporting, simulate: BatchSimulator | None) -> _Runner:
+    model = split_chain(estimates.steps)[0]  # which may be a selector, that must choose again
     # A batch is drawn as each domain's sums, which say nothing of its subgroups.
     if simulate is None and _takes_batches(estimates) and not isinstance(estimates.rows, SplitRows):
-        if design_based := offered(estimates.model, DrawsFromDesign):
+        if design_based := offered(model, DrawsFromDesign):
             simulate = design_based._design_simulator(estimates.rows)
-        elif batched := offered(estimates.model, CanBeSimulatedInBatches):
+        elif batched := offered(model, CanBeSimulatedInBatches):
             simulate = batched._batch_simulator(estimates.rows)
     if simulate is None:
         return _Refits(estimates, reporting)
@@ -235,7 +237,8 @@ def bootstrap(
     )
     with collect_warnings():  # predicting has already given them
         runner = _runner(estimates, reporting, posterior)
-    runner.needs_values |= posterior is not None
+    if posterior is not None:
+        runner.needs_values, runner.task_size = True, max(runner.task_size, _LEAST_POSTERIOR_DRAWS)
     sizes = list(runner.task_sizes(n_resamples))
     seeds = seed_sequence(random_state).spawn(len(sizes))
     gathered = Gathered(n_resamples, values.shape)

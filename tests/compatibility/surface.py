@@ -14,8 +14,9 @@ from pathlib import Path
 import sklearn_sae
 
 FOLDER = Path(__file__).parent
+RELEASES = ["0.1.0", "0.2.0"]  # a version joins these when it is released
 NAMESPACES = ["datasets", "diagnostics", "exceptions", "metrics", "model_selection", "pipeline"]
-NAMESPACES += ["feature_selection", "plotting", "reporting", "sampling"]
+NAMESPACES += ["effects", "feature_selection", "plotting", "reporting", "sampling"]
 # Inherited from scikit-learn, which decides their arguments. Only the names are recorded.
 INHERITED = ["get_params", "set_params", "split"]
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")

@@ -1,3 +1,4 @@
+import json
 import lzma
 import pickle
 import subprocess
@@ -13,6 +14,7 @@ from sklearn.exceptions import NotFittedError
 
 import sklearn_sae as sae
 from sklearn_sae import _stored
+from tests.compatibility.surface import RELEASES
 from tests.contract.cases import RESULTS
 from tests.stored.variants import FEW_REPLICATES, describe, records, steps_of
 from tests.stored.write_fixture import OPTIONS, fitted_chains
@@ -37,6 +39,7 @@ def load(path):
 MORE = sorted(FOLDER.glob("*-more.pickle.xz"))
 CHAINS = sorted(set(FOLDER.glob("*.pickle.xz")) - set(MORE))
 RECORDS = {f"{path.name}: {name}": record for path in MORE for name, record in load(path).items()}
+GOLDEN = json.loads((FOLDER / "0.2.0-golden.json").read_text("utf-8"))
 
 
 def each(*kinds):
@@ -57,9 +60,10 @@ def check_estimator_interface(step):
     assert repr(copy) == repr(step)
 
 
-def test_this_release_has_a_fixture():
-    assert "EBLUP" in load(FOLDER / f"{sae.__version__}.pickle.xz")
-    assert "unfitted EBLUP" in load(FOLDER / f"{sae.__version__}-more.pickle.xz")
+@pytest.mark.parametrize("version", RELEASES)
+def test_each_release_has_a_fixture(version):
+    assert "EBLUP" in load(FOLDER / f"{version}.pickle.xz")
+    assert f"{version}-more.pickle.xz: unfitted EBLUP" in RECORDS
 
 
 @pytest.mark.parametrize("path", CHAINS, ids=lambda path: path.name)
@@ -67,7 +71,7 @@ def test_models_stored_by_each_release_give_their_results(path):
     for name, (model, frame, stored) in load(path).items():
         table = sae.estimate(model, frame, **OPTIONS)
         # A bootstrap must still run, but its random numbers may change with NumPy's.
-        columns = 1 if table.attrs["mse"] == "bootstrap" else len(RESULTS)
+        columns = len(RESULTS) if table.attrs["mse"] == "analytic" else 1
         assert_allclose(table[RESULTS[:columns]], stored[:, :columns], rtol=1e-8, err_msg=name)
         assert np.array_equal(table[RESULTS].isna(), np.isnan(stored)), name
 
@@ -86,6 +90,12 @@ def test_fitted_variant_gives_its_results(record, objects):
     assert len(frame.to_pandas()) == len(frame.domains)
     for stored in record["tables"]:
         table = sae.estimate(model, frame, mse=stored["mse"], by=stored["by"], **FEW_REPLICATES)
+        if any(vars(step).get("errors_") == "empirical" for step in steps_of(model)):
+            # These were corrected. The golden values have an MSE from enough replicates.
+            name = next(name for name, each in RECORDS.items() if each is record).partition(": ")[2]
+            root_mse = np.sqrt(GOLDEN[name]["mse"])
+            assert (abs(table["estimate"] - stored["values"][:, 0]) < root_mse / 2).all()
+            continue
         values, columns = stored["values"], len(RESULTS) if stored["mse"] == "analytic" else 1
         assert_allclose(table[RESULTS[:columns]], values[:, :columns], rtol=1e-8, atol=1e-12)
         assert np.array_equal(table["mse"].isna(), np.isnan(values[:, 1]))
@@ -134,7 +144,7 @@ def test_plan_draws_and_its_draw_gives_its_total(record, objects):
 
 def test_the_next_release_can_store_the_same_variants(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    assert records().keys() >= load(FOLDER / f"{sae.__version__}-more.pickle.xz").keys()
+    assert records().keys() >= load(FOLDER / f"{RELEASES[-1]}-more.pickle.xz").keys()
 
 
 def test_fitted_chains_load_in_a_new_process(tmp_path):

@@ -1,7 +1,7 @@
-"""A rising map from the model's scale to y, under which the model has the survey's own heaps.
+"""A rising map from the model's scale to y, under which the model has the survey's own quantiles.
 
 Residuals are smooth where y is not: answers heap on zero and on round numbers, a poverty line among
-them. A smooth model puts half of such a heap below the line, in every domain.
+them. Predicted effects blur the errors' shape too. Either would bias every domain the same way.
 """
 
 from collections.abc import Callable
@@ -14,8 +14,8 @@ from ...carriers.sample import Sample
 from ...scales import BoxCox, Scale
 
 _MOST_KNOTS = 256
-# A value counts as a heap by degrees, between these numbers of units that have it.
-_NO_HEAP, _HEAP = 5, 25
+# A quantile counts by degrees, between these numbers of units at or beyond it.
+_FEW, _ENOUGH = 5, 25
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,9 +38,9 @@ class Matched(Scale):
         quantiles: Callable[[FloatArray], FloatArray],
         share: float,
     ) -> "Matched | None":
-        """Moves each heap's quantiles this share of the way from the model's to the survey's.
+        """Moves the quantiles this share of the way from the model's to the survey's.
 
-        None if there is no heap.
+        None if the survey is too small to show any.
         """
         base, n = sample.scale or Scale(), len(sample)
         y, place, counts = np.unique(sample.original_y, return_inverse=True, return_counts=True)
@@ -50,7 +50,8 @@ class Matched(Scale):
         step = -(-n // _MOST_KNOTS)
         kept = np.flatnonzero(np.diff(counts.cumsum() // step, prepend=0))
         levels = np.column_stack([ends - mass + half, ends - half])[kept].ravel()
-        pull = share * np.clip((counts[kept].repeat(2) - _NO_HEAP) / (_HEAP - _NO_HEAP), 0, 1)
+        beyond = np.maximum(np.minimum(counts.cumsum(), n - counts.cumsum() + counts), counts)
+        pull = share * np.clip((beyond[kept].repeat(2) - _FEW) / (_ENOUGH - _FEW), 0, 1)
         if not pull.any():
             return None
         knots, y = quantiles(levels), y[kept].repeat(2)
