@@ -32,9 +32,11 @@ def test_an_unsampled_rate_has_an_error_of_the_order_of_its_interval():
     ],
 )
 def test_one_event_does_not_rule_out_its_rate_in_the_other_domains(model):
-    """The event is near an end of x, but too far inside for x to set it apart."""
-    table = pd.DataFrame({"x": np.linspace(-1, 1, 30), "n": 30.0}).rename_axis("d")
-    model.fit(table, (table.index == 28) / 30, effective_sample_size="n")
+    """A single event can always be set apart by enough features."""
+    table = pd.DataFrame({"x": np.linspace(-1, 1, 30), "z": np.cos(2.0 * np.arange(30)), "n": 30.0})
+    table = table.rename_axis("d")
+    with collect_warnings():
+        model.fit(table, (table.index == 28) / 30, effective_sample_size="n")
     assert (sae.estimate(model, table)["upper"] > 1 / 900).all()
 
 

@@ -21,7 +21,7 @@ GOLDEN = [
 ]
 # The page on upgrading lists these. The first had empirical errors, and the second a flat prior.
 NEW_ESTIMATES = re.compile("empirical errors|^EBP by name")
-NEW_ERRORS = re.compile("^CountEBP .* ml")
+NEW_ERRORS = re.compile("^CountEBP (.* ml|poisson)")
 
 
 @pytest.mark.parametrize(("name", "record"), GOLDEN)

@@ -34,6 +34,7 @@ class GridDensity:
     points: FloatArray
     masses: FloatArray
     is_sampled: BoolArray
+    caps_variance: bool = False
 
     def _moments(self, values: FloatArray) -> tuple[FloatArray, FloatArray]:
         mean = np.sum(self.masses * values, axis=1)
@@ -44,13 +45,16 @@ class GridDensity:
         if np.isfinite(link.bounds).all():
             return mean, variance
         # As in NormalMixture: no count holds down the upper tail of an unsampled domain's rate.
-        # A wide log-normal has its variance from rates far beyond any limit, and the exact
-        # posterior has none. So the standard deviation stops at the width of the 95% limits.
         normal = self._moments(self.points)
-        low, high = (link.inverse(normal[0] + z * np.sqrt(normal[1])) for z in (-1.96, 1.96))
+        unsampled = link.variance(*normal)
+        if self.caps_variance:
+            # A wide log-normal has its variance from rates far beyond any limit, and the exact
+            # posterior has none. So the standard deviation stops at the width of the 95% limits.
+            low, high = (link.inverse(normal[0] + z * np.sqrt(normal[1])) for z in (-1.96, 1.96))
+            unsampled = np.minimum(unsampled, (high - low) ** 2)
         return (
             np.where(self.is_sampled, mean, link.mean(*normal)),
-            np.where(self.is_sampled, variance, link.variance(*normal).clip(0, (high - low) ** 2)),
+            np.where(self.is_sampled, variance, unsampled),
         )
 
     def quantile(self, z: float | FloatArray) -> FloatArray:
@@ -69,6 +73,7 @@ class Counts:
     counts: FloatArray
     exposures: FloatArray
     is_binomial: bool
+    caps_variance: bool = False  # as in a model that was stored without it
 
     @cached_property
     def _constants(self) -> FloatArray:
@@ -104,7 +109,8 @@ class Counts:
             distances = (points - mean[:, None]) ** 2 / spread[:, None]
             masses += np.exp(factor[:, None] + likelihood - distances / 2)
         masses *= _WIDTHS / (masses @ _WIDTHS)[:, None]
-        return GridDensity(points + shift[:, None], masses, domain >= 0), moments[0] + shift
+        density = GridDensity(points + shift[:, None], masses, domain >= 0, self.caps_variance)
+        return density, moments[0] + shift
 
 
 def set_apart(counts: Counts, Z: FloatArray) -> BoolArray:

@@ -213,7 +213,7 @@ class CountEBP(EffectsModel):
         rough = link.forward((y + added * overall) / (n + added))
         start = np.asarray(np.linalg.lstsq(Z, rough)[0], np.float64)
         typical = np.mean((rough - Z @ start) ** 2) + min(np.median(added / n), 1.0)
-        counts = Counts(y, n, is_binomial)
+        counts = Counts(y, n, is_binomial, caps_variance=True)
         system = MarginalSystem(counts, EqualEffects(self._variance(typical)), Z, traits, start)
         self._infer(self._made_finite(system, counts))
 
