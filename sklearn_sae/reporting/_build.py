@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._arrays import BoolArray
 from ..carriers.estimates import Estimates
-from ..diagnostics import survey_versus_frame
+from ..diagnostics import misfit, survey_versus_frame
 from ..exceptions import collect_warnings
 from ..inputs.parameters import check_choice, check_flag
 from ..models._common.chain_summary import summarise_chain
@@ -155,7 +155,9 @@ def report(
     features, finest = _features(model, frame), latest & ~summed.any(axis=1)
     over_time = None if periods is None else "latest period"
     with log.stage("Diagnostics"):
-        findings = _findings(table, other, finest, over_time, chain, features)
+        can_check = frame is not None and not chain.model._sample.is_stand_in
+        noted = _verdicts.harmless_misfit(misfit(model, frame), suppress) if can_check else []
+        findings = _findings(table, other, finest, over_time, chain, features, noted)
     if suppress:
         table = _suppression.suppressed(whole, summed, chain.bounds, rules)
         if not isinstance(other, str):
@@ -211,6 +213,7 @@ def _findings(
     note: str | None,
     chain: Estimates,
     features: pd.DataFrame | str,
+    noted: list[_verdicts.Finding],
 ) -> pd.DataFrame:
     """Every check. Those of the estimates are for ``rows``, and have ``note`` as their name."""
     table, findings = _table.with_direct(table, direct), []
@@ -219,7 +222,7 @@ def _findings(
         findings += [(note or name, *each) for each in found]
     is_empirical = any(vars(s).get("errors_") == "empirical" for s in (chain.model, *chain.steps))
     found = [_verdicts.against_frame(features), *_verdicts.inside(chain.model, is_empirical)]
-    findings += [("", *each) for each in (*found, *_verdicts.two_errors(table))]
+    findings += [("", *each) for each in (*found, *noted, *_verdicts.two_errors(table))]
     return pd.DataFrame(findings, columns=["indicator", *_verdicts.Finding._fields])
 
 

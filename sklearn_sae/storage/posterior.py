@@ -91,7 +91,9 @@ class _LessRespondents(Prediction):
         self.values = self._as_means(left[:k], self._observed)
 
     def _corrected(self, totals: FloatArray) -> FloatArray:
-        return super()._corrected(totals) * self._scales[: len(totals)] + self._offsets[: len(totals)]
+        return (
+            super()._corrected(totals) * self._scales[: len(totals)] + self._offsets[: len(totals)]
+        )
 
 
 class _LoadedPosterior(LoadedModel, PosteriorModel):

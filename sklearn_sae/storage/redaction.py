@@ -94,7 +94,9 @@ def _smoothed(scale: Matched, y: FloatArray) -> Matched:
     length, points = -(-_SHORTEST_RUN * len(knots) // len(y)), []
     if length == 1:  # the knots are so far apart that each can take its own neighbours' mean
         base, ordered = scale.base or Scale(), np.sort(y)
-        first = np.clip(ordered.searchsorted(values) - _SHORTEST_RUN // 2, 0, len(y) - _SHORTEST_RUN)
+        first = np.clip(
+            ordered.searchsorted(values) - _SHORTEST_RUN // 2, 0, len(y) - _SHORTEST_RUN
+        )
         means = ordered[first[..., None] + np.arange(_SHORTEST_RUN)].mean(axis=-1)
         gaps = base.forward(values) - knots
         pull = np.divide(heights - knots, gaps, out=np.zeros(gaps.shape), where=gaps != 0)

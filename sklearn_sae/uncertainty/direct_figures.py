@@ -71,7 +71,9 @@ def with_design_errors(
 def _warn_if_direct(estimates: Estimates, reporting: Reporting) -> None:
     """A loaded model knows the design's figures, but not their errors."""
     rows, values = estimates.rows, reporting.mean(estimates.values)
-    means, weights = map(rows.take, estimates.model._survey_means(estimates.last_step._sample, rows))
+    means, weights = map(
+        rows.take, estimates.model._survey_means(estimates.last_step._sample, rows)
+    )
     if isinstance(rows, SplitRows):
         weights = weights * rows.size / rows.whole.size[rows.parent]
     totals = reporting.total(weights * means)

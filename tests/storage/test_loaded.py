@@ -196,6 +196,7 @@ MEANS = MEANS.join(pd.get_dummies(CENSUS["age"], prefix="age").groupby(CENSUS["t
     [
         ("two_level", diagnostics.residuals),
         ("binomial", diagnostics.normality),
+        ("binomial", lambda model: diagnostics.misfit(model, FRAME)),
         ("two_level", lambda model: sae.estimate(model, FRAME, mse="jackknife")),
         ("binomial", lambda model: sae.estimate(model, FRAME, mse="bootstrap")),
         ("log", lambda model: model.predict(MEANS)),
@@ -212,4 +213,6 @@ def test_loaded_model_can_be_pickled_and_cloned(fitted):
     model, loaded = fitted("log"), reloaded(fitted("log"))
     again = pickle.loads(pickle.dumps(loaded))
     np.testing.assert_array_equal(again.predict(FRAME), loaded.predict(FRAME))
-    np.testing.assert_allclose(fit(clone(loaded), weights=True).predict(FRAME), model.predict(FRAME))
+    np.testing.assert_allclose(
+        fit(clone(loaded), weights=True).predict(FRAME), model.predict(FRAME)
+    )
