@@ -91,7 +91,8 @@ def _smoothed(scale: Matched, y: FloatArray) -> Matched:
     distinct, counts = np.unique(y, return_counts=True)
     is_heap = np.isin(values[:, 0], distinct[counts >= _SHORTEST_RUN])
     is_kept = is_heap | (knots == heights).all(axis=1)  # or the model's own, and not the survey's
-    length, points = -(-_SHORTEST_RUN * len(knots) // len(y)), []
+    length = -(-_SHORTEST_RUN * len(knots) // len(y))
+    points: list[tuple[float, float, float]] = []
     if length == 1:  # the knots are so far apart that each can take its own neighbours' mean
         base, ordered = scale.base or Scale(), np.sort(y)
         first = np.clip(

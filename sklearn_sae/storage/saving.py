@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import sklearn
 from sklearn.exceptions import InconsistentVersionWarning
 from sklearn.utils.validation import check_is_fitted
@@ -180,7 +181,7 @@ def _columns(model: Model, by: Any) -> dict[Hashable, Labels]:
         columns[name] = survey_labels(sample, name)
     for effect in model._learnt_effects() if isinstance(model, PosteriorModel) else ():
         if isinstance(effect, Time):
-            columns[effect.column] = factorize(sample.given[effect.column])  # type: ignore[index]
+            columns[effect.column] = factorize(pd.DataFrame(sample.given)[effect.column])
     return columns  # type: ignore[return-value]
 
 

@@ -30,7 +30,7 @@ def taken_apart(value: Any) -> tuple[str, list[Any]] | None:
         return "float", [repr(value)]
     if isinstance(value, slice):
         return "slice", [value.start, value.stop, value.step]
-    if isinstance(value, type) and _TYPES.get(value.__name__) is value:
+    if isinstance(value, type) and value in _TYPES.values():
         return "type", [value.__name__]
     if isinstance(value, np.dtype):
         return "dtype", [value.str]

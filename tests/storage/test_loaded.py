@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from sklearn import pipeline, preprocessing
+from sklearn import compose, impute, pipeline, preprocessing
 from sklearn.base import clone
 
 import sklearn_sae as sae
@@ -19,6 +19,7 @@ from tests.storage.towns import (
     SURVEY,
     chain,
     fit,
+    fit_areas,
     population,
     reloaded,
 )
@@ -175,6 +176,50 @@ def test_stock_pipeline_with_a_scaler(scaler):
     model = pipeline.make_pipeline(scaler().set_output(transform="pandas"), sae.EBLUP())
     model.fit(X, SURVEY["income"].to_numpy())
     np.testing.assert_allclose(reloaded(model).predict(X), model.predict(X))
+
+
+def test_imputer_and_encoders_in_a_column_transformer():
+    numbers = pipeline.make_pipeline(
+        impute.SimpleImputer(), preprocessing.PolynomialFeatures(include_bias=False)
+    )
+    text = compose.make_column_selector("age")
+    columns = compose.make_column_transformer((numbers, ["x"]), (preprocessing.OrdinalEncoder(), text))
+    model = fit(chain(columns, sae.EBLUP()), survey=SURVEY.assign(x=SURVEY["x"].shift(1)))
+    compare(model, reloaded(model), FRAME, stretch=1e-9)
+
+
+@pytest.mark.parametrize(
+    "steps",
+    [
+        [sae.EBLUP("bayes"), sae.VarianceWeightedBenchmark()],
+        [sae.EBLUP(), sae.PfeffermannBarnardBenchmark(by="region")],
+        [sae.EBLUP(), sae.PSWBenchmark()],
+        [sae.LogTransform(), sae.EBLUP(), sae.BackTransform(errors="normal"), sae.MLCBenchmark()],
+    ],
+)
+def test_benchmarks_are_the_same(steps):
+    model = fit(chain(*steps))
+    np.testing.assert_allclose(reloaded(model).predict(FRAME), model.predict(FRAME), rtol=1e-9)
+
+
+def test_area_level_chain_on_the_log_scale_is_the_same():
+    model = fit_areas(chain(sae.LogTransform(), sae.FayHerriot(), sae.BackTransform()))
+    compare(model, reloaded(model), FRAME, stretch=1e-9, n_resamples=10)
+
+
+@pytest.mark.parametrize(
+    ("steps", "y"),
+    [
+        ([sae.LogisticEBP()], "works"),
+        ([sae.LogTransform(), sae.EBLUP(), sae.BackTransform(errors="normal")], "income"),
+    ],
+)
+def test_unnamed_clusters_move_estimates_by_under_a_tenth_of_their_error(steps, y):
+    model = fit(chain(*steps), y, clusters=True)
+    loaded = reloaded(model)
+    np.testing.assert_allclose(loaded.predict(BLOCKS), model.predict(BLOCKS), rtol=1e-8)
+    table = sae.estimate(model, FRAME, n_resamples=30, random_state=0)
+    assert (abs(loaded.predict(FRAME) - table["estimate"]) < 0.1 * np.sqrt(table["mse"])).all()
 
 
 def test_report_shows_nothing_of_the_stand_in(fitted):
