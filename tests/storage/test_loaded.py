@@ -183,7 +183,9 @@ def test_imputer_and_encoders_in_a_column_transformer():
         impute.SimpleImputer(), preprocessing.PolynomialFeatures(include_bias=False)
     )
     text = compose.make_column_selector("age")
-    columns = compose.make_column_transformer((numbers, ["x"]), (preprocessing.OrdinalEncoder(), text))
+    columns = compose.make_column_transformer(
+        (numbers, ["x"]), (preprocessing.OrdinalEncoder(), text)
+    )
     model = fit(chain(columns, sae.EBLUP()), survey=SURVEY.assign(x=SURVEY["x"].shift(1)))
     compare(model, reloaded(model), FRAME, stretch=1e-9)
 
