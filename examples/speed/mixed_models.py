@@ -1,4 +1,4 @@
-"""GLMM and TwoPart: beside the package glmm, and on a large census. Skips a peer that is missing."""
+"""GLMM and TwoPart: beside the package glmm, and on a large census. Skips a missing peer."""
 
 import warnings
 

@@ -96,7 +96,7 @@ def draw_gamma(mean: FloatArray, variance: FloatArray, rng: np.random.Generator)
 def _draw_counts(mean: FloatArray, variance: FloatArray, rng: np.random.Generator) -> FloatArray:
     """Negative binomial, or Poisson where the variance is no more than the mean."""
     rate = draw_gamma(mean, np.maximum(variance - mean, 0.0), rng)
-    return 1.0 * rng.poisson(np.minimum(rate, 1e18))
+    return np.asarray(rng.poisson(np.minimum(rate, 1e18)), dtype=np.float64)
 
 
 @dataclass(frozen=True)
