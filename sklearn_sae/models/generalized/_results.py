@@ -64,8 +64,9 @@ class Results:
         eta, y = np.full(len(sample), fit.level), sample.y / sample.extras.get("trials", 1.0)
         eta[rows] += fitted.design.times(posterior.mean)
         mean = family.link.inverse(eta + np.log(sample.extras.get("exposure", 1.0)))
-        slope = family.link.slope(mean)
-        noise = family.variance(mean) / sample.extras.get("trials", 1.0) / slope**2
+        slope, variance = family.link.slope(mean), family.variance(mean)
+        # A chance that rounds to 1 has no variance left, but its slope is kept above zero.
+        noise = np.where(variance > 0, variance, slope) / sample.extras.get("trials", 1.0) / slope**2
         errors = (y - mean) / slope * (fitted.weights > 0)
         precision = sample.sums(fitted.weights / sample.extras.get("trials", 1.0) / noise)
         return cls(
