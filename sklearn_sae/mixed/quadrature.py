@@ -118,6 +118,10 @@ def integrate(
 
     ``is_coarse`` takes fewer points, for a result whose limits come from random draws anyway.
     """
+    if not np.isfinite(peak.height):
+        raise ValueError(
+            "The variances cannot be found, since y is constant or the features fit it exactly."
+        )
     dimension = len(peak.point)
     if is_large and dimension <= 4 and (found := _gauss_hermite(f, peak)) is not None:
         return found

@@ -101,7 +101,7 @@ def _smoothed(scale: Matched, y: FloatArray) -> Matched:
         means = ordered[first[..., None] + np.arange(_SHORTEST_RUN)].mean(axis=-1)
         gaps = base.forward(values) - knots
         pull = np.divide(heights - knots, gaps, out=np.zeros(gaps.shape), where=gaps != 0)
-        moved = knots + np.clip(pull, 0, 1) * (base.forward(means) - knots)
+        moved = heights + np.clip(pull, 0, 1) * (base.forward(means) - base.forward(values))
         heights = np.where(is_kept[:, None], heights, moved)
     for at in np.split(np.arange(len(knots)), np.flatnonzero(np.diff(is_kept)) + 1):
         if is_kept[at[0]]:

@@ -35,9 +35,9 @@ SURVEYS = {
     "one row": lambda survey: survey.iloc[:1],
 }
 # What a message must name. Every kind leaves the unsampled domain, which some methods cannot give.
-NO_ESTIMATE = "has no estimate for"
+NO_ESTIMATE = "With no sample in|has no estimate for"
 NO_VARIATION = "constant|zero|exact|nothing to estimate"
-TOO_FEW = r"at least|n_samples=|\b1 sample|\bone (row|unit|sampled|domain)|too few|collinear"
+TOO_FEW = r"at least|n_samples=|\b1 sample|\bone (row|unit|sampled|domain)|too few|none to smooth|collinear"
 CAUSES = {
     "variance ratio 0": NO_ESTIMATE,
     "variance ratio 1e8": NO_ESTIMATE,

@@ -91,24 +91,16 @@ def test_bad_input_is_refused(steps, X, message):
         sae.make_pipeline(*steps, sae.EBLUP()).fit(X, DATA.y)
 
 
-@pytest.fixture
-def austria(reference):
+def test_austria(reference):
     survey, units = reference("austria/sample.csv.gz"), reference("austria/population.csv.gz")
     frame, line = sae.DomainFrame.from_units(units.drop(columns="eqIncome"), "district"), 10_885.33
     model = sae.make_pipeline(
         sae.DomainMeans(frame), sae.BoxCoxTransform(), sae.EBP("head_count", line)
     )
     model.fit(survey.drop(columns=["eqIncome", "weight"]), survey["eqIncome"], "district")
-    return model, frame, (units["eqIncome"] < line).groupby(units["district"]).mean()
-
-
-def test_austria(austria):
-    model, frame, truth = austria
-    assert np.sqrt(np.mean((model.predict(frame) - truth) ** 2)) <= 0.055
-
-
-@pytest.mark.xfail(strict=True, reason="85 of 94 are covered: the mean bends in the fixed part.")
-def test_austria_is_covered(austria):
-    model, frame, truth = austria
-    table = sae.estimate(model, frame, random_state=0)
+    table, truth = (
+        sae.estimate(model, frame, random_state=0),
+        (units["eqIncome"] < line).groupby(units["district"]).mean(),
+    )
+    assert np.sqrt(np.mean((table["estimate"] - truth) ** 2)) <= 0.055
     assert truth.between(table["lower"], table["upper"]).mean() >= 0.92

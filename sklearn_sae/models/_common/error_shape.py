@@ -53,9 +53,9 @@ class ErrorShape:
     """Residuals in units of the errors' standard deviation, in bins of the fixed part.
 
     Each bin has its own spread, which makes up for a variance that follows the fixed part.
-    Residuals are sorted by bin, then
-    by value, and ``chances`` add up to 1 in each bin. The residuals have this ``share`` of those
-    chances, and normal errors the rest. ``scale`` replaces the sample's way back to y.
+    Residuals are sorted by bin, then by value, and ``chances`` add up to 1 in each bin. The
+    residuals have this ``share`` of those chances, and normal errors the rest. ``scale`` replaces
+    the sample's way back to y. Tables are anchored at ``origin``, so y's units cannot move them.
     """
 
     edges: FloatArray
@@ -64,6 +64,7 @@ class ErrorShape:
     chances: FloatArray
     share: float = 1.0
     scale: Matched | None = None
+    origin: float = 0.0
 
     @classmethod
     def of(cls, values: FloatArray, fixed: FloatArray, weights: FloatArray | None) -> "ErrorShape":

@@ -76,6 +76,7 @@ class Expectation:
         own = np.sqrt(effect_variance + typical**2)
         roots, self._effect_place = _levels(least, most, 0.06 * typical, own)
         variances = np.maximum(roots**2 - typical**2, 0.0)
+        self._origin, centre = shape.origin, centre - shape.origin
         reach = 6 * np.sqrt(variances[-1])
         low = centre.min() + min(sds[-1] * shape.limits[0], 0.0) - reach
         high = centre.max() + max(sds[-1] * shape.limits[1], 0.0) + reach
@@ -101,7 +102,7 @@ class Expectation:
     def points(self) -> FloatArray:
         """Where a function on the model's scale is needed."""
         within = (np.arange(self._per_cell)[:, None] + 0.5) / self._per_cell - 0.5
-        return (self._first + np.arange(self._size) + within) * self._width
+        return self._origin + (self._first + np.arange(self._size) + within) * self._width
 
     def __call__(self, g: Callable[[FloatArray], FloatArray]) -> FloatArray:
         """Each unit's expectation of such a function."""
@@ -113,7 +114,7 @@ class Expectation:
 
     def below(self, limit: float) -> FloatArray:
         """Each unit's chance of a value under the limit."""
-        ends = limit / self._width - self._first + 0.5 - np.arange(self._size)
+        ends = (limit - self._origin) / self._width - self._first + 0.5 - np.arange(self._size)
         return self._of_cells(np.minimum(np.maximum(ends, 0.0), 1.0))
 
     def pooled_quantiles(self, weights: FloatArray | None, levels: FloatArray) -> FloatArray:
@@ -125,7 +126,7 @@ class Expectation:
         spectrum = fft.rfft(table) * self._filter.conj()
         chances = np.maximum(fft.irfft(spectrum.sum(axis=(0, 1, 2)), self._size), 1e-15)
         ends = (self._first + np.arange(self._size) + 0.5) * self._width
-        return np.interp(levels, chances.cumsum(), ends)
+        return self._origin + np.interp(levels, chances.cumsum(), ends)
 
     def _of_cells(self, means: FloatArray) -> FloatArray:
         table = fft.irfft(self._filter * fft.rfft(means), self._size)

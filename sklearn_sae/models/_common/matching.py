@@ -37,9 +37,12 @@ class Matched(Scale):
         weights: FloatArray | None,
         quantiles: Callable[[FloatArray], FloatArray],
         share: float,
+        evidence: float,
     ) -> "Matched | None":
         """Moves the quantiles this share of the way from the model's to the survey's.
 
+        The extremes are too few to trust alone. They share one move, so that the others' moves do
+        not bias the mean, as far as there is ``evidence`` that the errors are not normal.
         None if the survey is too small to show any.
         """
         base, n = sample.scale or Scale(), len(sample)
@@ -51,11 +54,14 @@ class Matched(Scale):
         kept = np.flatnonzero(np.diff(counts.cumsum() // step, prepend=0))
         levels = np.column_stack([ends - mass + half, ends - half])[kept].ravel()
         beyond = np.maximum(np.minimum(counts.cumsum(), n - counts.cumsum() + counts), counts)
-        pull = share * np.clip((beyond[kept].repeat(2) - _FEW) / (_ENOUGH - _FEW), 0, 1)
-        if not pull.any():
+        trust = np.clip((beyond[kept].repeat(2) - _FEW) / (_ENOUGH - _FEW), 0, 1)
+        if not trust.any():
             return None
         knots, y = quantiles(levels), y[kept].repeat(2)
-        heights = np.where(pull == 1, base.forward(y), knots + pull * (base.forward(y) - knots))
+        moves, doubt = base.forward(y) - knots, (1 - trust) * mass[kept].repeat(2)
+        shared = np.average(moves, weights=doubt) if doubt.any() else 0.0
+        moves = share * trust * moves + evidence * (1 - trust) * shared
+        heights = np.where(share * trust == 1, base.forward(y), knots + moves)
         return cls(sample.scale, knots, np.maximum.accumulate(heights), y)
 
     @property
@@ -64,10 +70,11 @@ class Matched(Scale):
 
     @property
     def limits(self) -> tuple[float, float]:
-        return (-np.inf, np.inf) if self.base is None else self.base.limits
+        low, high = (-np.inf, np.inf) if self.base is None else self.base.limits
+        return min(low, self.knots[0]), max(high, self.knots[-1])
 
     def count_outside(self, t: FloatArray) -> int:
-        return 0 if self.base is None else self.base.count_outside(t)
+        return int(np.count_nonzero((t < self.limits[0]) | (t > self.limits[1])))
 
     def inverse(self, t: FloatArray) -> FloatArray:
         heights = np.interp(t, self.knots, self.heights)

@@ -88,7 +88,7 @@ class UnitModel:
         if not share:
             return None
         shape = ErrorShape.of(standardise(self.residuals, self.weights), fixed, self.weights)
-        shape = shape.centred().mixed_with_normal(share)
+        shape = replace(shape.centred().mixed_with_normal(share), origin=float(sample.y.mean()))
 
         def quantiles(levels: FloatArray) -> FloatArray:
             centre = self.sample_fixed + self.effects.of_units(sample)
@@ -96,7 +96,8 @@ class UnitModel:
             units = Expectation(shape, fixed, centre, self.effects.variance_of_units(sample), sd)
             return units.pooled_quantiles(self.weights, levels)
 
-        return replace(shape, scale=Matched.of(sample, self.weights, quantiles, share))
+        evidence = share if errors == "auto" else empirical_share("auto", self.residuals, fixed)
+        return replace(shape, scale=Matched.of(sample, self.weights, quantiles, share, evidence))
 
     @property
     def scale(self) -> BoxCox | Matched | None:
@@ -108,7 +109,10 @@ class UnitModel:
         if self.shape is None or self.shape.scale is None:
             return self.sample.with_y(t)
         y, own = self.shape.scale.inverse(t), self.sample.scale
-        return self.sample.evolve(y=y if own is None else own.forward(y), original_y=y)
+        # A draw beyond the transform's range stays there, for the bootstrap to count.
+        low, high = self.shape.scale.limits
+        t = np.where((t < low) | (t > high), t, y if own is None else own.forward(y))
+        return self.sample.evolve(y=t, original_y=y)
 
     def group_variances(self, groups: Groups) -> FloatArray:
         """``sigma2_e`` times each group's factor."""

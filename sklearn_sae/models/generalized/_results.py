@@ -66,7 +66,9 @@ class Results:
         mean = family.link.inverse(eta + np.log(sample.extras.get("exposure", 1.0)))
         slope, variance = family.link.slope(mean), family.variance(mean)
         # A chance that rounds to 1 has no variance left, but its slope is kept above zero.
-        noise = np.where(variance > 0, variance, slope) / sample.extras.get("trials", 1.0) / slope**2
+        noise = (
+            np.where(variance > 0, variance, slope) / sample.extras.get("trials", 1.0) / slope**2
+        )
         errors = (y - mean) / slope * (fitted.weights > 0)
         precision = sample.sums(fitted.weights / sample.extras.get("trials", 1.0) / noise)
         return cls(

@@ -199,8 +199,8 @@ class TwoPart(PosteriorModel):
     def _default(self, family: str, sample: Sample, y: FloatArray, modelled: BoolArray) -> GLMM:
         effects = read_effects(self.effects)
         curved = {each.column for each in effects if isinstance(each, Smooth)}
-        # With no zeros, the first part has nothing for a curve to follow.
-        seen = modelled & ~take_all(sample) & (np.ptp(y) > 0)
+        # With no zeros, or one amount for all, a part has nothing for a curve to follow.
+        seen = modelled & ~take_all(sample) & (np.ptp(y[modelled]) > 0)
         for name, column in zip(sample.feature_names, sample.X[seen].T, strict=True):
             if name not in curved and len(np.unique(column)) >= _VALUES_FOR_A_CURVE:
                 effects.append(Smooth(name, unskew=True))

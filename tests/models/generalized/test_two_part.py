@@ -16,18 +16,32 @@ TRUTH = POPULATION.groupby("d")["y"].mean()
 LOGGED = sae.make_pipeline(sae.LogTransform(), EBLUP(), sae.BackTransform())
 
 
-@pytest.mark.parametrize(
-    ("amount", "occurrence"),
-    [(EBLUP(), LogisticEBP()), (GLMM(method="reml"), GLMM("binomial", method="ml"))],
-)
-def test_logistic_times_linear_agrees_with_saeczi(reference, amount, occurrence):
+def oregon(reference, amount, occurrence):
     plots, pixels = (reference(f"oregon/{name}.csv.gz") for name in ("plots", "pixels"))
     canopy = make_column_transformer(("passthrough", ["canopy"]))
     model = TwoPart(amount, sae.make_pipeline(canopy, occurrence), keep_observed=False)
     model.fit(plots[["county", "canopy", "elevation"]], plots["biomass"], "county")
+    return model, pixels, reference("oregon/expected.csv").set_index("county")["estimate"]
+
+
+def test_logistic_times_linear_agrees_with_saeczi(reference):
+    model, pixels, expected = oregon(reference, EBLUP(), LogisticEBP())
     table = sae.estimate(model, DomainFrame.from_units(pixels, "county"), random_state=0)
-    expected = reference("oregon/expected.csv").set_index("county")["estimate"]
     assert_allclose(table["estimate"][expected.index], expected, rtol=0.01)
+
+
+def test_parts_by_likelihood_give_saeczi_where_their_effects_are_taken_as_known(reference):
+    """Our own estimates average the chance over the effects, which lowers them by up to 1%."""
+    model, pixels, expected = oregon(reference, GLMM(method="reml"), GLMM("binomial", method="ml"))
+    amount, odds = (
+        part.intercept_ + pixels[names] @ part.coef_ + pixels["county"].map(part.effects_["domain"])
+        for part, names in (
+            (model.amount_, ["canopy", "elevation"]),
+            (model.occurrence_[-1], ["canopy"]),
+        )
+    )
+    plugged_in = (amount / (1 + np.exp(-odds))).groupby(pixels["county"]).mean()
+    assert_allclose(plugged_in[expected.index], expected, rtol=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -148,3 +162,10 @@ def test_automatic_variance_is_refused_where_it_would_bias_the_total():
     y, d = 0.025 * x**2 * rng.gamma(2, 0.5, 1200), rng.integers(30, size=1200)
     with pytest.raises(ValueError, match="variance='auto'.*use TwoPart"):
         EBLUP(variance="auto").fit(x[:, None], y, d)
+
+
+def test_amount_that_is_the_same_for_all_leaves_only_the_chance():
+    X, y, *rest = FIT
+    paid = TwoPart().fit(X, 50.0 * (y > 0), *rest)
+    assert_allclose(paid.amount_.predict(POPULATION), 50, rtol=1e-4)
+    assert_allclose(GLMM("tweedie").fit(X, 0 * y + 1, *rest).predict(FRAME), 1, rtol=1e-4)

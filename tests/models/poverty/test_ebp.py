@@ -97,8 +97,13 @@ def test_mean_is_the_eblup_or_its_back_transform(people, weighted):
     weights = people.loc[people["sampled"], "members"].to_numpy() if weighted else None
     frame = frame_of(people)
     linear = fitted(people, EBLUP(), sample_weight=weights).predict(frame)
-    for each in (frame, frame.to_pandas()):
-        assert_allclose(fitted(people, EBP(), sample_weight=weights).predict(each), linear)
+    normal, default = (
+        fitted(people, m, sample_weight=weights) for m in (EBP(errors="normal"), EBP())
+    )
+    assert_allclose(normal.predict(frame), linear)
+    assert_allclose(default.predict(frame.to_pandas()), linear)
+    # Matching a skewed survey's quantiles moves the domains, but must not bias them all.
+    assert_allclose(default.predict(frame) @ frame.sizes, linear @ frame.sizes, rtol=0.01)
     chain = fitted(people, LogTransform(), EBLUP(), BackTransform(), sample_weight=weights)
     ebp = fitted(people, LogTransform(), EBP(), sample_weight=weights)
     assert_allclose(ebp.predict(frame), chain.predict(frame))
