@@ -278,7 +278,6 @@ class Tweedie(Gamma):
         logs = np.log(mean) - np.average(np.log(mean), weights=weights)
         relative = squares / mean**2
         count = effective_count(relative * np.exp((2 - self.power) * logs), weights)
-        count = count if np.isfinite(count) else 0.0  # equal residuals say nothing of the power
 
         def slope(power: float) -> float:
             tilted = np.average(logs, weights=weights * relative * np.exp((2 - power) * logs))

@@ -100,7 +100,7 @@ class Problem:
             return family
         means = family.link.inverse(eta + np.sqrt(variance) * _FEW_NODES)[:, self.of_rows]
         # A perfect fit would have infinite weights.
-        rounding = 1e-7 * (family.link.unit(y) if family.link.name == "identity" else means)
+        rounding = 1e-6 * (family.link.unit(y) if family.link.name == "identity" else means)
         squares, weights = (y - means) ** 2 + rounding**2, _FEW_WEIGHTS * self.weights
         return family.matched(squares.ravel(), means.ravel(), weights.ravel())
 

@@ -37,7 +37,10 @@ SURVEYS = {
 # What a message must name. Every kind leaves the unsampled domain, which some methods cannot give.
 NO_ESTIMATE = "With no sample in|has no estimate for"
 NO_VARIATION = "constant|zero|exact|nothing to estimate"
-TOO_FEW = r"at least|n_samples=|\b1 sample|\bone (row|unit|sampled|domain)|too few|none to smooth|collinear"
+TOO_FEW = (
+    r"at least|n_samples=|\b1 sample|\bone (row|unit|sampled|domain)|too few|none to smooth"
+    "|collinear"
+)
 CAUSES = {
     "variance ratio 0": NO_ESTIMATE,
     "variance ratio 1e8": NO_ESTIMATE,
