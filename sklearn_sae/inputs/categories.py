@@ -9,7 +9,7 @@ import pandas as pd
 # By column: each row's code, which is -1 where it is blank, and the distinct values.
 Categories: TypeAlias = dict[Hashable, tuple[np.ndarray, np.ndarray]]
 
-_MOST_LEVELS, _ROWS_PER_LEVEL, _FIRST_ROWS = 200, 3, 1000
+_MOST_LEVELS, _ROWS_PER_LEVEL, _FIRST_ROWS = 200, 3, 256
 
 
 def read_categories(table: Any, skipped: Any) -> Categories:
