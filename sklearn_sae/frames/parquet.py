@@ -223,6 +223,9 @@ def _typed(values: list[str | None], pandas_type: Any) -> pa.Array:
     if pandas_type in _KEY_TYPES:
         with suppress(pa.ArrowInvalid):
             return texts.cast(_KEY_TYPES[pandas_type])
+    if pandas_type == "datetime":  # pandas 2 writes nine decimals of a second
+        with suppress(pa.ArrowInvalid):
+            return texts.cast(pa.timestamp("ns"))
     if all(map(_PLAIN_INTEGER.fullmatch, known)):
         return texts.cast(pa.int64())
     return texts.cast(pa.bool_()) if known <= {"true", "false", "True", "False"} else texts
